@@ -9,7 +9,7 @@ use futures::future::BoxFuture;
 use futures::task::AtomicWaker;
 
 use crate::Result;
-use crate::engine::{Alarm, Limits, Mutex, Permit, wake_fn};
+use crate::engine::{Limits, Mutex, Permit, Timer, wake_fn};
 
 /// How long a turn at a limit is kept for a step that is not pulled again.
 const CLAIM_WITHIN: Duration = Duration::from_millis(20);
@@ -17,7 +17,7 @@ const CLAIM_WITHIN: Duration = Duration::from_millis(20);
 #[derive(Default)]
 pub(super) struct Gate {
     /// The wait before a retry.
-    backoff: Option<(Alarm, Option<Instant>)>,
+    backoff: Option<(Timer, Option<Instant>)>,
     place: Option<Arc<Place>>,
 }
 
@@ -25,14 +25,14 @@ pub(super) struct Gate {
 /// not then wait for it, so an unclaimed turn is given up.
 struct Place {
     waiting: Mutex<Option<BoxFuture<'static, Result<Permit>>>>,
-    alarm: Mutex<Alarm>,
+    timer: Mutex<Timer>,
     consumer: AtomicWaker,
 }
 
 impl Gate {
     pub(super) fn back_off(&mut self, wait: Duration) -> Result<()> {
         if !wait.is_zero() {
-            self.backoff = Some((Alarm::new()?, Instant::now().checked_add(wait)));
+            self.backoff = Some((Timer::new()?, Instant::now().checked_add(wait)));
         }
         Ok(())
     }
@@ -43,8 +43,8 @@ impl Gate {
         limits: &Limits,
         fresh: bool,
     ) -> Poll<Result<Permit>> {
-        if let Some((alarm, until)) = &mut self.backoff {
-            ready!(alarm.poll_until(cx, *until));
+        if let Some((timer, until)) = &mut self.backoff {
+            ready!(timer.poll_until(cx, *until));
             self.backoff = None;
         }
         if limits.is_empty() {
@@ -53,8 +53,8 @@ impl Gate {
         let place = match self.place.take() {
             Some(place) => place,
             None => {
-                let (waiting, alarm) = (Mutex::new(None), Mutex::new(Alarm::new()?));
-                Arc::new(Place { waiting, alarm, consumer: AtomicWaker::new() })
+                let (waiting, timer) = (Mutex::new(None), Mutex::new(Timer::new()?));
+                Arc::new(Place { waiting, timer, consumer: AtomicWaker::new() })
             }
         };
         place.consumer.register(cx.waker());
@@ -83,7 +83,7 @@ impl Place {
         });
         wake_fn(move || {
             if let Some(place) = this.upgrade() {
-                place.alarm.lock().set(Instant::now() + CLAIM_WITHIN, &give_up);
+                place.timer.lock().set(Instant::now() + CLAIM_WITHIN, &give_up);
                 place.consumer.wake();
             }
         })

@@ -2,10 +2,10 @@
 //! run one on the thread that pulls.
 
 mod gate;
-mod hired;
 mod inline;
 mod runner;
+mod runner_cell;
 
-pub(crate) use hired::Hired;
 pub(crate) use inline::Inline;
 pub(crate) use runner::{Hooks, Runner, Started, results};
+pub(crate) use runner_cell::RunnerCell;

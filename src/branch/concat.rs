@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::{Context, Waker};
 
 use crate::engine::{
-    AnyPull, BoxPull, Chunk, Demand, Flow, Meter, Mutex, Profile, Pull, Pulled, Role, Site,
+    AnyPull, BoxPull, Chunk, Demand, Flow, Meter, Mutex, Profile, Pull, Pulled, Role, StepContext,
     Stopped, Yield, wake_fn,
 };
 use crate::stage::{Origin, Plan};
@@ -36,13 +36,14 @@ pub fn concat<T: Send + 'static>(stages: impl IntoIterator<Item = Stage<T>>) -> 
 
 struct Concat {
     plans: Vec<Plan>,
-    merge: fn(Vec<AnyPull>, Site) -> AnyPull,
+    merge: fn(Vec<AnyPull>, StepContext) -> AnyPull,
 }
 
 impl Origin for Concat {
-    fn launch(self: Box<Self>, site: Site) -> Result<AnyPull, Stopped> {
-        let inputs = self.plans.into_iter().map(|plan| plan.launch(&site.env, &site.scope.child()));
-        Ok((self.merge)(inputs.collect::<Result<_, _>>()?, site))
+    fn launch(self: Box<Self>, context: StepContext) -> Result<AnyPull, Stopped> {
+        let inputs =
+            self.plans.into_iter().map(|plan| plan.launch(&context.env, &context.scope.child()));
+        Ok((self.merge)(inputs.collect::<Result<_, _>>()?, context))
     }
 
     fn check(&self) -> Result<()> {
@@ -87,10 +88,10 @@ struct Merge<T> {
     inputs: Vec<Option<(BoxPull<T>, Waker)>>,
     open: usize,
     turns: Arc<Mutex<Turns>>,
-    site: Site,
+    context: StepContext,
 }
 
-fn merge<T: Send + 'static>(inputs: Vec<AnyPull>, site: Site) -> AnyPull {
+fn merge<T: Send + 'static>(inputs: Vec<AnyPull>, context: StepContext) -> AnyPull {
     let open = inputs.len();
     let turns = Arc::new(Mutex::new(Turns {
         queue: (0..open).collect(),
@@ -108,7 +109,7 @@ fn merge<T: Send + 'static>(inputs: Vec<AnyPull>, site: Site) -> AnyPull {
         });
         Some((input.typed::<T>(), waker))
     });
-    AnyPull::new(Merge { inputs: inputs.collect(), open, turns: turns.clone(), site })
+    AnyPull::new(Merge { inputs: inputs.collect(), open, turns: turns.clone(), context })
 }
 
 impl<T: Send> Pull<T> for Merge<T> {
@@ -126,7 +127,7 @@ impl<T: Send> Pull<T> for Merge<T> {
             let before = out.len();
             let flow = input.pull(&mut Context::from_waker(waker), out, demand)?;
             let given = out.len() - before;
-            self.site.meter.count(given, given);
+            self.context.meter.count(given, given);
             match flow {
                 Flow::End => {
                     self.inputs[index] = None;

@@ -7,7 +7,7 @@ use tokio::runtime::RuntimeFlavor;
 
 use super::splitter::{Deal, Splitter, Tap};
 use crate::engine::{
-    AnyPull, Chunk, Demand, Meter, Mutex, Profile, Pull, Pulled, Role, Scope, Site, Stopped,
+    AnyPull, Chunk, Demand, Meter, Mutex, Profile, Pull, Pulled, Role, Scope, StepContext, Stopped,
     Window, Yield, discard, wake_fn,
 };
 use crate::stage::{Origin, Plan};
@@ -97,7 +97,7 @@ impl<T: Send + 'static> Fork<T> {
     }
 
     /// Starts what is upstream, unless another branch has.
-    fn start(&self, branch: &Site) -> Result<()> {
+    fn start(&self, branch: &StepContext) -> Result<()> {
         let mut state = self.state.lock();
         let all_serial = state.serial.iter().flatten().all(|serial| *serial);
         if branch.env.serial && !(all_serial && (state.plan.is_some() || state.started_serial)) {
@@ -117,9 +117,13 @@ impl<T: Send + 'static> Fork<T> {
             self.scope.runs_on(std::thread::current().id());
         }
         if let Ok(upstream) = plan.launch(&env, &self.scope) {
-            let site =
-                Site { env, scope: self.scope.clone(), meter: self.meter.clone(), ordered: false };
-            self.splitter.connect(upstream.typed(), site);
+            let context = StepContext {
+                env,
+                scope: self.scope.clone(),
+                meter: self.meter.clone(),
+                ordered: false,
+            };
+            self.splitter.connect(upstream.typed(), context);
         }
         Ok(())
     }
@@ -131,15 +135,16 @@ struct Branch<T: Send + 'static> {
 }
 
 impl<T: Send + 'static> Origin for Branch<T> {
-    fn launch(self: Box<Self>, site: Site) -> Result<AnyPull, Stopped> {
-        site.scope.adopt(&self.fork.scope, false);
+    fn launch(self: Box<Self>, context: StepContext) -> Result<AnyPull, Stopped> {
+        context.scope.adopt(&self.fork.scope, false);
         // At once, as the steps of this branch may be stuck and not let go of it.
         let (fork, index) = (Arc::downgrade(&self.fork), self.index);
-        site.scope
+        context
+            .scope
             .on_stop(wake_fn(move || fork.upgrade().iter().for_each(|fork| fork.leave(index))));
-        self.fork.start(&site).map_err(|error| site.fail(error))?;
+        self.fork.start(&context).map_err(|error| context.fail(error))?;
         let tap = self.fork.splitter.tap(index);
-        Ok(AnyPull::new(Reading { _branch: *self, tap, site }))
+        Ok(AnyPull::new(Reading { _branch: *self, tap, context }))
     }
 
     fn check(&self) -> Result<()> {
@@ -181,15 +186,15 @@ impl<T: Send + 'static> Drop for Branch<T> {
 struct Reading<T: Send + 'static> {
     _branch: Branch<T>,
     tap: Tap<T>,
-    site: Site,
+    context: StepContext,
 }
 
 impl<T: Send + 'static> Pull<T> for Reading<T> {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<T>, demand: Demand) -> Pulled {
         let before = out.len();
         let flow = self.tap.pull(cx, out, demand);
-        self.site.meter.items_out.add(out.len() - before);
-        self.site.meter.finished.add(out.len() - before);
+        self.context.meter.items_out.add(out.len() - before);
+        self.context.meter.finished.add(out.len() - before);
         flow
     }
 }

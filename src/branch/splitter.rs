@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use crate::Result;
 use crate::engine::{
-    Alarm, BoxPull, Chunk, Demand, Flow, MAX_CHUNK, Mutex, MutexGuard, Pull, Pulled, Site, Stopped,
-    Window, catch, discard, wake_fn,
+    BoxPull, Chunk, Demand, Flow, MAX_CHUNK, Mutex, MutexGuard, Pull, Pulled, StepContext, Stopped,
+    Timer, Window, catch, discard, wake_fn,
 };
 
 /// How long a queue may hold up the others unread before a warning names it.
@@ -39,15 +39,15 @@ pub(crate) struct Splitter<T> {
 struct State<T> {
     /// `None` while somebody pulls.
     feed: Option<Feed<T>>,
-    site: Option<Site>,
+    context: Option<StepContext>,
     stirred: bool,
     ended: bool,
     queues: Vec<Queue<T>>,
     window: Window,
     /// In lockstep, the items that have been dealt and not retired. These fill the window.
     outstanding: Option<usize>,
-    /// Set while the warning's alarm is.
-    alarm: Option<Alarm>,
+    /// Set while the warning's timer is.
+    timer: Option<Timer>,
 }
 
 struct Feed<T> {
@@ -82,13 +82,13 @@ impl<T: Send + 'static> Splitter<T> {
         };
         let state = State {
             feed: Some(Feed { upstream: None, deal, items: Chunk::new(), dealt }),
-            site: None,
+            context: None,
             stirred: true,
             ended: false,
             queues: names.into_iter().map(queue).collect(),
             window,
             outstanding: None,
-            alarm: None,
+            timer: None,
         };
         Arc::new_cyclic(|this: &std::sync::Weak<Self>| {
             let on_wake = |f: fn(&Self)| {
@@ -107,11 +107,11 @@ impl<T: Send + 'static> Splitter<T> {
         this
     }
 
-    /// Errors in dealing are those of `site`.
-    pub(crate) fn connect(&self, upstream: BoxPull<T>, site: Site) {
+    /// Errors in dealing are those of `context`.
+    pub(crate) fn connect(&self, upstream: BoxPull<T>, context: StepContext) {
         self.edit(|state| {
             state.queues.iter_mut().for_each(|queue| queue.read_at = Some(Instant::now()));
-            state.site = Some(site);
+            state.context = Some(context);
             state.feed.iter_mut().zip([upstream]).for_each(|(feed, up)| feed.upstream = Some(up));
         });
     }
@@ -133,7 +133,7 @@ impl<T: Send + 'static> Splitter<T> {
             (queue.gone, queue.lent, queue.waker) = (true, 0, None);
             let items = std::mem::take(&mut queue.items);
             let last = state.queues.iter().all(|queue| queue.gone);
-            ((items, state.feed.take_if(|_| last), state.alarm.take_if(|_| last)), last)
+            ((items, state.feed.take_if(|_| last), state.timer.take_if(|_| last)), last)
         });
         discard(leftovers);
         last
@@ -172,7 +172,7 @@ impl<T: Send + 'static> Splitter<T> {
         if state.queues[index].items.is_empty() && state.can_pull() && state.room() > 0 {
             state = self.feed(state)?;
         }
-        state.site.iter().try_for_each(|site| site.scope.check())?;
+        state.context.iter().try_for_each(|context| context.scope.check())?;
 
         let loan = demand.with_spare().min(state.window.size() / 4);
         let queue = &mut state.queues[index];
@@ -189,10 +189,10 @@ impl<T: Send + 'static> Splitter<T> {
             Flow::More
         } else {
             state.queues[index].waker = Some(cx.waker().clone());
-            if state.outstanding.is_none() && state.alarm.is_none() && state.room() == 0 {
+            if state.outstanding.is_none() && state.timer.is_none() && state.room() == 0 {
                 // Without a thread for the clock there is no warning, and nothing worse.
-                state.alarm = Alarm::new().ok();
-                state.alarm.iter_mut().for_each(|alarm| alarm.set(now + NEGLECT, &self.complain));
+                state.timer = Timer::new().ok();
+                state.timer.iter_mut().for_each(|timer| timer.set(now + NEGLECT, &self.complain));
             }
             Flow::Wait
         };
@@ -205,7 +205,7 @@ impl<T: Send + 'static> Splitter<T> {
         &'a self,
         mut state: MutexGuard<'a, State<T>>,
     ) -> Result<MutexGuard<'a, State<T>>, Stopped> {
-        let (Some(site), Some(mut feed)) = (state.site.clone(), state.feed.take()) else {
+        let (Some(context), Some(mut feed)) = (state.context.clone(), state.feed.take()) else {
             return Ok(state);
         };
         state.stirred = false;
@@ -218,7 +218,7 @@ impl<T: Send + 'static> Splitter<T> {
         };
         drop(state);
 
-        let (flow, count) = feed.pull(&site, &self.stir, demand)?;
+        let (flow, count) = feed.pull(&context, &self.stir, demand)?;
 
         let mut state = self.state.lock();
         for (queue, dealt) in
@@ -259,14 +259,14 @@ impl<T: Send + 'static> Splitter<T> {
             }
             unsure |= queue.read_at.is_some();
         }
-        match &mut state.alarm {
-            Some(alarm) if unsure => alarm.set(now + NEGLECT / 3, &self.complain),
-            alarm => *alarm = None,
+        match &mut state.timer {
+            Some(timer) if unsure => timer.set(now + NEGLECT / 3, &self.complain),
+            timer => *timer = None,
         }
-        let site = state.site.clone();
+        let context = state.context.clone();
         drop(state);
-        for (site, branch) in site.iter().cycle().zip(&neglected) {
-            site.env.in_span(|| {
+        for (context, branch) in context.iter().cycle().zip(&neglected) {
+            context.env.in_span(|| {
                 tracing::warn!(
                     target: "pipeln", branch = &**branch,
                     "branch `{branch}` is not being read, and holds up the others; read or drop it"
@@ -290,7 +290,7 @@ impl<T> State<T> {
 impl<T> Feed<T> {
     fn pull(
         &mut self,
-        site: &Site,
+        context: &StepContext,
         stir: &Waker,
         demand: Demand,
     ) -> Result<(Flow, usize), Stopped> {
@@ -304,7 +304,7 @@ impl<T> Feed<T> {
             self.upstream.take_if(|_| flow == Ok(Flow::End));
             Ok(flow.map(|flow| (flow, count)))
         });
-        pulled.flatten().unwrap_or_else(|error| Err(site.fail(error)))
+        pulled.flatten().unwrap_or_else(|error| Err(context.fail(error)))
     }
 }
 

@@ -50,7 +50,7 @@ impl<T> Intake<T> {
         let Some(upstream) = &mut self.upstream else { return Ok(Flow::End) };
         let flow = upstream.pull(cx, &mut self.items, demand)?;
         if flow == Flow::End {
-            shared.site.guard(|| self.upstream = None)?;
+            shared.context.guard(|| self.upstream = None)?;
         }
         shared.edit(|state| {
             state.unsorted += state.asked.take_all(&mut self.items);
@@ -140,21 +140,21 @@ impl<T: Serialize + Send + 'static> Finder<T> {
             }
         }
 
-        let Shared { site, rules, .. } = &*self.shared;
-        let found = lookup.find(&self.hashes, budget).map_err(|error| site.fail(error))?;
+        let Shared { context, rules, .. } = &*self.shared;
+        let found = lookup.find(&self.hashes, budget).map_err(|error| context.fail(error))?;
         self.hashes.drain(..found.len());
         for found in found {
             let lane = self.lane(&self.items[0])?;
             let sorted = match found {
                 Found::Hit(record) => {
                     let item = self.items.pop_front();
-                    site.guard(|| drop(item))?;
+                    context.guard(|| drop(item))?;
                     Sorted::Done(record, Ok(()))
                 }
                 Found::Miss(identity) => {
                     let mut attempt = Attempt::default();
                     if rules.dead_letter.is_some() {
-                        rules.keep(site, &self.items[0], &mut attempt)?;
+                        rules.keep(context, &self.items[0], &mut attempt)?;
                     }
                     self.misses.take_from(&mut self.items, 1);
                     Sorted::Miss(identity, attempt)
@@ -168,13 +168,13 @@ impl<T: Serialize + Send + 'static> Finder<T> {
     fn lane(&self, item: &T) -> Result<Lane, Stopped> {
         match &self.lanes {
             Lanes::None => Ok(None),
-            Lanes::ByKey(key) => self.shared.site.hook("`key_by`", || Ok(Some(key(item)))),
+            Lanes::ByKey(key) => self.shared.context.hook("`key_by`", || Ok(Some(key(item)))),
             Lanes::One => Ok(Some(0)),
         }
     }
 
     fn publish(&mut self) {
-        let meter = &self.shared.site.meter;
+        let meter = &self.shared.context.meter;
         self.shared.edit(|state| {
             let (mut items, mut results) = (0, 0);
             state.unsorted -= self.sorted.len();
@@ -218,7 +218,7 @@ pub(super) struct Misses<T>(pub(super) Arc<Shared<T>>);
 impl<T: Send> Pull<T> for Misses<T> {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<T>, demand: Demand) -> Pulled {
         self.0.edit(|state| {
-            self.0.site.scope.check()?;
+            self.0.context.scope.check()?;
             out.take_from(&mut state.misses, demand.want);
             if !state.misses.is_empty() {
                 Ok(Flow::More)

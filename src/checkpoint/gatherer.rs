@@ -72,7 +72,7 @@ impl<T: Send + 'static, U: Serialize + DeserializeOwned + 'static> Gatherer<T, U
         work.take_marks(&mut self.marks);
         let pulled = self.follow_marks().and(pulled);
         if pulled == Ok(Flow::End) {
-            self.shared.site.guard(|| self.work = None)?;
+            self.shared.context.guard(|| self.work = None)?;
         }
         self.publish(pulled);
         pulled
@@ -95,7 +95,9 @@ impl<T: Send + 'static, U: Serialize + DeserializeOwned + 'static> Gatherer<T, U
             match end {
                 Some(end) => self.end(seq, end)?,
                 // Said again for as long as results come, as one cut may replace another.
-                None if open.error.is_some() => self.work.iter_mut().for_each(|work| work.cut(seq)),
+                None if open.error.is_some() => {
+                    self.work.iter_mut().for_each(|work| work.cancel_item(seq))
+                }
                 None => {}
             }
         }
@@ -113,12 +115,12 @@ impl<T: Send + 'static, U: Serialize + DeserializeOwned + 'static> Gatherer<T, U
         let Open { mut job, record, made, error } = open;
         if error.is_some() {
             // Progress would wait for the next step to finish them.
-            self.shared.site.meter.items_out.take_back(made);
+            self.shared.context.meter.items_out.take_back(made);
         }
         let identity = error.is_none().then_some(job.identity);
         let done = Done { place: job.place, record, end: error.map_or(Ok(()), Err) };
         self.ended.push((identity, job.ticket, done));
-        job.attempt.close(&self.shared.site)
+        job.attempt.close(&self.shared.context)
     }
 
     fn publish(&mut self, pulled: Pulled) {
@@ -153,7 +155,7 @@ impl<T> Open<T> {
     {
         let wanted = self.error.is_none();
         let pushed = if wanted { catch(|| self.record.push(&result)).flatten() } else { Ok(()) };
-        shared.site.guard(|| drop(result))?;
+        shared.context.guard(|| drop(result))?;
         if let Err(error) = pushed {
             let error = shared.reject(error, &mut self.job.attempt)?;
             self.give_up(error);

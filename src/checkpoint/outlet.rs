@@ -65,7 +65,7 @@ impl<T: Send + 'static, U: Serialize + DeserializeOwned + Send + 'static> Stored
 
     /// Decodes up to `most` results, and says how many items that ended.
     fn give(&mut self, out: &mut Chunk<U>, most: usize) -> Result<usize, Stopped> {
-        let Shared { site, location, .. } = &*self.shared;
+        let Shared { context, location, .. } = &*self.shared;
         let (mut room, mut bytes, mut ended) = (most, 0, 0);
         while room > 0
             && bytes < PULL_BYTES
@@ -76,8 +76,8 @@ impl<T: Send + 'static, U: Serialize + DeserializeOwned + Send + 'static> Stored
                 && bytes < PULL_BYTES
                 && let Some(value) = done.record.pop()
             {
-                let decoded = site.guard(|| codec::decode(value))?;
-                out.push_back(decoded.map_err(|cause| site.fail(location.outdated(cause)))?);
+                let decoded = context.guard(|| codec::decode(value))?;
+                out.push_back(decoded.map_err(|cause| context.fail(location.outdated(cause)))?);
                 (room, bytes) = (room - 1, bytes + value.len());
             }
             let mut mark = Mark { seq: done.place, results: before - room, end: None };
@@ -101,7 +101,7 @@ impl<T: Send + 'static, U: Serialize + DeserializeOwned + 'static> OnDemand<T, U
         cx: &mut Context<'_>,
         demand: Demand,
     ) -> Result<bool, Stopped> {
-        let reads_ahead = demand.greedy && !shared.site.env.serial;
+        let reads_ahead = demand.greedy && !shared.context.env.serial;
         let (intake, run) = shared.edit(|state| {
             let (room, finished) = (state.room(), state.unstored + state.turns.ready());
             let intake = if room == 0 || state.input_ended {
@@ -140,7 +140,7 @@ where
     U: Serialize + DeserializeOwned + Send + 'static,
 {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<U>, demand: Demand) -> Pulled {
-        self.shared.site.scope.check()?;
+        self.shared.context.scope.check()?;
         let (before, most) = (out.len(), self.take(demand));
         let idle = self.in_hand.is_empty();
         let ended = self.give(out, most)?;
@@ -153,7 +153,7 @@ where
 
         self.shared.edit(|state| {
             // Whoever fails stops the scope before leaving, so a failure cannot pass for an end.
-            self.shared.site.scope.check()?;
+            self.shared.context.scope.check()?;
             state.lent = self.in_hand.len() + loan;
             if again || state.turns.ready() > 0 {
                 Ok(Flow::More)
@@ -179,7 +179,7 @@ where
     }
 
     /// An item is cut only after some of its results have been given, so it is whole and in hand.
-    fn cut(&mut self, seq: u64) {
+    fn cancel_item(&mut self, seq: u64) {
         if let Some(done) = self.in_hand.front_mut().filter(|done| done.place == seq) {
             done.record.skip();
         }

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use super::state::State;
 use super::store::Location;
-use crate::engine::{Attempt, Rules, Site, Stopped, Verdict, wake_fn};
+use crate::engine::{Attempt, Decision, Rules, StepContext, Stopped, wake_fn};
 use crate::{Error, Result};
 
 /// The threads that wait on the state.
@@ -28,7 +28,7 @@ struct Guarded<T> {
 }
 
 pub(super) struct Shared<T> {
-    pub(super) site: Site,
+    pub(super) context: StepContext,
     pub(super) location: Arc<Location>,
     pub(super) rules: Rules<T>,
     guarded: Mutex<Guarded<T>>,
@@ -38,15 +38,15 @@ pub(super) struct Shared<T> {
 
 impl<T: Send + 'static> Shared<T> {
     pub(super) fn new(
-        site: Site,
+        context: StepContext,
         location: Arc<Location>,
         rules: Rules<T>,
         state: State<T>,
     ) -> Arc<Self> {
         let guarded = Mutex::new(Guarded { state, awaited: [None; 3] });
         let (bells, closing) = Default::default();
-        let shared = Arc::new(Self { site, location, rules, guarded, bells, closing });
-        shared.site.scope.on_stop(shared.waker(|state| state.closed = true));
+        let shared = Arc::new(Self { context, location, rules, guarded, bells, closing });
+        shared.context.scope.on_stop(shared.waker(|state| state.closed = true));
         shared
     }
 
@@ -103,9 +103,9 @@ impl<T> Shared<T> {
     pub(super) fn reject(&self, error: Error, attempt: &mut Attempt<T>) -> Result<Error, Stopped> {
         // Another attempt would fail in the same way.
         attempt.gave = true;
-        match self.rules.judge(&self.site, error, attempt)? {
-            Verdict::Drop(error) => Ok(error),
-            Verdict::Retry(..) => unreachable!("an attempt that has given is not retried"),
+        match self.rules.judge(&self.context, error, attempt)? {
+            Decision::Drop(error) => Ok(error),
+            Decision::Retry(..) => unreachable!("an attempt that has given is not retried"),
         }
     }
 }

@@ -5,7 +5,7 @@ use std::task::Waker;
 
 use super::store::Identity;
 use super::turns::{Done, Ticket, Turns};
-use crate::engine::pool::Setup;
+use crate::engine::pool::StepOptions;
 use crate::engine::{Attempt, Chunk, MAX_CHUNK, Window};
 
 /// How many bytes may wait to be stored, and how many to be read. One item may be larger.
@@ -88,9 +88,9 @@ pub(super) struct State<T> {
 }
 
 impl<T> State<T> {
-    pub(super) fn new(setup: &Setup<T>, on_demand: bool) -> Self {
-        let workers = if on_demand { 1 } else { setup.workers.1 };
-        let maxsize = setup.maxsize.filter(|_| !on_demand);
+    pub(super) fn new(options: &StepOptions<T>, on_demand: bool) -> Self {
+        let workers = if on_demand { 1 } else { options.workers.1 };
+        let maxsize = options.maxsize.filter(|_| !on_demand);
         Self {
             on_demand,
             exact: maxsize.map(|n| n.saturating_add(workers)),
@@ -106,7 +106,7 @@ impl<T> State<T> {
             sorted: 0,
             misses: Chunk::new(),
             jobs: VecDeque::new(),
-            places: setup.rules.item_timeout.as_ref().map(|_| Default::default()),
+            places: options.rules.item_timeout.as_ref().map(|_| Default::default()),
             unfinished: 0,
             work_stirred: true,
             work_ended: false,
@@ -115,7 +115,7 @@ impl<T> State<T> {
             unstored: 0,
             unstored_bytes: 0,
             flush: false,
-            turns: Turns::new(setup.traced),
+            turns: Turns::new(options.traced),
             lent: 0,
             taker: None,
             consumer: None,

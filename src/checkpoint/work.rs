@@ -14,8 +14,8 @@ use super::shared::Shared;
 use super::state::State;
 use super::store::Location;
 use super::writer;
-use crate::engine::pool::Setup;
-use crate::engine::{BoxOutlet, BoxPull, Hold, Profile, Site, Stopped, Yield};
+use crate::engine::pool::StepOptions;
+use crate::engine::{BoxOutlet, BoxPull, Hold, Profile, StepContext, Stopped, Yield};
 use crate::step::{Work, WorkLink};
 use crate::{Result, Step, kind};
 
@@ -82,45 +82,51 @@ where
         self.work.profile()
     }
 
-    fn check(&self, setup: &Setup<T>) -> Result<()> {
-        self.work.check(setup)
+    fn check(&self, options: &StepOptions<T>) -> Result<()> {
+        self.work.check(options)
     }
 
     fn is_concurrent(&self) -> bool {
         self.work.is_concurrent()
     }
 
-    fn launch(&self, upstream: BoxPull<T>, site: Site, setup: Setup<T>) -> Result<BoxOutlet<U>> {
-        let (on_demand, traced) = (site.env.serial || !self.is_concurrent(), setup.traced);
-        let lanes = match &setup.key {
-            _ if site.ordered || on_demand || setup.workers.1 == 1 => Lanes::One,
+    fn launch(
+        &self,
+        upstream: BoxPull<T>,
+        context: StepContext,
+        options: StepOptions<T>,
+    ) -> Result<BoxOutlet<U>> {
+        let (on_demand, traced) = (context.env.serial || !self.is_concurrent(), options.traced);
+        let lanes = match &options.key {
+            _ if context.ordered || on_demand || options.workers.1 == 1 => Lanes::One,
             Some(key) => Lanes::ByKey(key.clone()),
             None => Lanes::None,
         };
-        let state = State::new(&setup, on_demand);
-        let shared = Shared::new(site.clone(), self.location.clone(), setup.rules.clone(), state);
+        let state = State::new(&options, on_demand);
+        let shared =
+            Shared::new(context.clone(), self.location.clone(), options.rules.clone(), state);
         let misses = Box::new(Misses(shared.clone()));
-        let mut setup = Setup { traced: true, salvaged: true, ..setup };
-        if let Some(timeout_of) = setup.rules.item_timeout.take() {
+        let mut options = StepOptions { traced: true, salvaged: true, ..options };
+        if let Some(timeout_of) = options.rules.item_timeout.take() {
             // The work numbers only the misses.
             let shared = shared.clone();
-            setup.rules.item_timeout = Some(Arc::new(move |seq| {
+            options.rules.item_timeout = Some(Arc::new(move |seq| {
                 timeout_of(shared.edit(|state| state.places.as_ref()?.1.get(&seq).copied())?)
             }));
         }
-        let work = self.work.launch(misses, site.clone(), setup)?;
+        let work = self.work.launch(misses, context.clone(), options)?;
 
         // A thread that is refused fails the scope, and the rest winds down as after any error.
         let (intake, gatherer) = (Intake::new(upstream), Gatherer::new(shared.clone(), work));
         let (intake, parts) = if on_demand {
             (None, Some(OnDemand { intake, gatherer, flat: self.profile().yields == Yield::Many }))
         } else {
-            let _ = site.spawn_thread(move || gatherer.run());
+            let _ = context.spawn_thread(move || gatherer.run());
             (Some(intake), None)
         };
         let finder = Finder::new(shared.clone(), lanes, intake);
-        let (theirs, hold) = (shared.clone(), site.scope.hold());
-        let _ = site.spawn_thread(move || {
+        let (theirs, hold) = (shared.clone(), context.scope.hold());
+        let _ = context.spawn_thread(move || {
             if let Ok(lookup) = open(theirs, hold) {
                 finder.run(lookup);
             }
@@ -132,10 +138,10 @@ where
 /// Opens the file before any item runs, and starts the writer. `hold` keeps an error from the
 /// reader until what has finished is stored.
 fn open<T: Send + 'static>(shared: Arc<Shared<T>>, hold: Hold) -> Result<Lookup, Stopped> {
-    let (site, location) = (shared.site.clone(), &shared.location);
+    let (context, location) = (shared.context.clone(), &shared.location);
     let connect = || Ok((Lookup::new(location.open()?, &location.key)?, location.open()?));
-    let (lookup, database) = connect().map_err(|error| site.fail(error))?;
-    site.spawn_thread(move || {
+    let (lookup, database) = connect().map_err(|error| context.fail(error))?;
+    context.spawn_thread(move || {
         writer::run(&shared, database);
         drop(hold);
     })?;

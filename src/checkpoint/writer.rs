@@ -29,7 +29,7 @@ pub(super) fn run<T>(shared: &Shared<T>, mut database: Database) {
         let bytes: usize = group.iter().map(|item| item.done.record.bytes().len()).sum();
         let records = group.iter_mut().map(|item| (item.identity, &mut item.done.record));
         if let Err(error) = store::insert(&mut database, &shared.location.key, records) {
-            shared.site.fail(error);
+            shared.context.fail(error);
             break;
         }
         shared.edit(|state| {

@@ -12,7 +12,7 @@ use governor::state::{InMemoryState, NotKeyed};
 use governor::{Quota, RateLimiter};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::Alarm;
+use super::Timer;
 use crate::{Error, Result};
 
 /// A cap on how many attempts run at once or begin in a period, shared by every step and
@@ -141,8 +141,8 @@ impl Limits {
                     turns.push(rate.turn.lock().await);
                     while let Err(refusal) = rate.limiter.check() {
                         let wait = refusal.wait_time_from(rate.limiter.clock().now());
-                        let (mut alarm, at) = (Alarm::new()?, Instant::now().checked_add(wait));
-                        poll_fn(|cx| alarm.poll_until(cx, at)).await;
+                        let (mut timer, at) = (Timer::new()?, Instant::now().checked_add(wait));
+                        poll_fn(|cx| timer.poll_until(cx, at)).await;
                     }
                 }
                 Sort::Rate(_) | Sort::Invalid(_) => {}

@@ -1,37 +1,34 @@
 //! What every kind and shape is written against. `docs/architecture.md` gives the picture.
 
-mod chores;
 mod chunk;
-mod clock;
-pub(crate) mod cpu;
+mod context;
+mod inline_task;
 mod limit;
 mod lock;
-mod meter;
+mod metrics;
 mod pace;
 pub(crate) mod pool;
 mod probe;
 mod pull;
 mod rules;
 pub(crate) mod runtime;
-mod sampler;
 mod scope;
-mod site;
-mod usage;
+mod timer;
 mod worker;
 
-pub(crate) use chores::{Chore, Chores};
 pub(crate) use chunk::{Chunk, discard};
-pub(crate) use clock::Alarm;
+pub(crate) use context::{Env, StepContext, catch};
+pub(crate) use inline_task::{InlineTask, InlineTasks};
 pub use limit::Limit;
 pub(crate) use limit::{Limits, Permit};
-pub(crate) use lock::{Apart, Mutex, MutexGuard, wake_fn};
-pub(crate) use meter::{Meter, Observer, Profile, Role, Yield, record};
-pub(crate) use pace::{MAX_CHUNK, Stopwatch, Stride, Window};
+pub(crate) use lock::{CachePadded, Mutex, MutexGuard, wake_fn};
+pub(crate) use metrics::{
+    Meter, Observer, Occupancy, Profile, Role, Sampler, Throttle, Usage, Yield, cpu, record,
+};
+pub(crate) use pace::{MAX_CHUNK, PullSize, Stopwatch, Window};
 pub(crate) use probe::probed;
 pub(crate) use pull::{AnyPull, BoxOutlet, BoxPull, Demand, Flow, Mark, Outlet, Pull, Pulled};
-pub(crate) use rules::{Attempt, Rules, Verdict, in_time, timed_out};
-pub(crate) use sampler::{Sampler, Throttle};
+pub(crate) use rules::{Attempt, Decision, Rules, in_time, timed_out};
 pub(crate) use scope::{GRACE, Hold, Scope, Settling, Stopped};
-pub(crate) use site::{Env, Site, catch};
-pub(crate) use usage::{Occupancy, Usage};
+pub(crate) use timer::Timer;
 pub use worker::{Status, Worker};

@@ -122,14 +122,14 @@ impl Pace {
 
 /// How many items to ask for at once, for a consumer that has no window.
 #[derive(Debug)]
-pub(crate) struct Stride {
+pub(crate) struct PullSize {
     size: usize,
     counted: usize,
     total: usize,
     since: Instant,
 }
 
-impl Stride {
+impl PullSize {
     const MAX: usize = 2048;
     /// Reading the clock for each lone item would cost more than a cheap step does.
     const MIN_COUNT: usize = 16;

@@ -12,7 +12,7 @@ use std::task::{Context, Waker};
 use std::time::{Duration, Instant};
 
 use super::cpu::{Spent, Stretch};
-use super::usage::Phase;
+use super::metrics::Phase;
 use super::{
     BoxOutlet, Chunk, Demand, Flow, Mark, Meter, Outlet, Pull, Pulled, Role, Sampler, wake_fn,
 };
@@ -224,7 +224,7 @@ impl<T> Outlet<T> for Probed<dyn Outlet<T>> {
         self.node.take_marks(marks);
     }
 
-    fn cut(&mut self, seq: u64) {
-        self.node.cut(seq);
+    fn cancel_item(&mut self, seq: u64) {
+        self.node.cancel_item(seq);
     }
 }

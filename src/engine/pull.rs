@@ -76,7 +76,7 @@ pub(crate) trait Outlet<U>: Pull<U> {
     fn take_marks(&mut self, marks: &mut VecDeque<Mark>);
 
     /// Says that no more results of item `seq` are needed, so an endless `flat_map` can move on.
-    fn cut(&mut self, seq: u64);
+    fn cancel_item(&mut self, seq: u64);
 
     /// After a stop, appends the results that were never pulled, if the step was set up to keep
     /// them. They have marks like any others.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Limits, Site, Stopped};
+use super::{Limits, StepContext, Stopped};
 use crate::{Error, ErrorKind, Result};
 
 type Callback<A> = Option<Arc<dyn Fn(A) + Send + Sync>>;
@@ -41,10 +41,10 @@ pub(crate) struct Attempt<T> {
 impl<T> Attempt<T> {
     /// Forgets an item that has succeeded.
     #[inline]
-    pub(crate) fn close(&mut self, site: &Site) -> Result<(), Stopped> {
+    pub(crate) fn close(&mut self, context: &StepContext) -> Result<(), Stopped> {
         (self.retried, self.gave, self.spent) = (0, false, Duration::ZERO);
         match self.kept.take() {
-            Some(item) => call(site, "an item's `Drop`", || drop(item)),
+            Some(item) => call(context, "an item's `Drop`", || drop(item)),
             None => Ok(()),
         }
     }
@@ -62,7 +62,7 @@ impl<T> Drop for Attempt<T> {
     }
 }
 
-pub(crate) enum Verdict<T> {
+pub(crate) enum Decision<T> {
     /// Run the item again after this wait.
     Retry(T, Duration),
     /// Go on without the item.
@@ -87,12 +87,12 @@ impl<T> Rules<T> {
     #[inline]
     pub(crate) fn keep(
         &self,
-        site: &Site,
+        context: &StepContext,
         item: &T,
         attempt: &mut Attempt<T>,
     ) -> Result<(), Stopped> {
         if let Some(copy) = self.copy {
-            attempt.kept = Some(site.hook("an item's `Clone`", || Ok(copy(item)))?);
+            attempt.kept = Some(context.hook("an item's `Clone`", || Ok(copy(item)))?);
         }
         Ok(())
     }
@@ -108,16 +108,16 @@ impl<T> Rules<T> {
     #[cold]
     pub(crate) fn judge(
         &self,
-        site: &Site,
+        context: &StepContext,
         error: Error,
         attempt: &mut Attempt<T>,
-    ) -> Result<Verdict<T>, Stopped> {
+    ) -> Result<Decision<T>, Stopped> {
         let (mut item, Attempt { retried, gave, .. }) = (attempt.kept.take(), &*attempt);
         let (retried, gave) = (*retried, *gave);
         *attempt = Attempt::default();
-        let (step, error) = (site.name(), site.blame(error));
+        let (step, error) = (context.name(), context.blame(error));
         let about_item = !matches!(error.kind(), ErrorKind::Config | ErrorKind::Storage);
-        if site.scope.is_stopped() {
+        if context.scope.is_stopped() {
             super::discard(item);
             return Err(Stopped);
         }
@@ -125,35 +125,35 @@ impl<T> Rules<T> {
         let hopeful = about_item && error.kind() != ErrorKind::Codec && !gave;
         if hopeful && retried < self.retries {
             let wanted = || Ok(self.retry_if.as_ref().is_none_or(|retry_if| retry_if(&error)));
-            if site.hook("`retry_if`", wanted)?
+            if context.hook("`retry_if`", wanted)?
                 && let Some(item) = item.take()
             {
                 attempt.retried = retried + 1;
-                site.meter.retries.add_shared(1);
+                context.meter.retries.add_shared(1);
                 tracing::info!(target: "pipeln", step, retry = retried + 1, %error, "retrying an item");
-                return Ok(Verdict::Retry(item, self.wait_before(retried)));
+                return Ok(Decision::Retry(item, self.wait_before(retried)));
             }
         }
 
-        let errors = site.meter.errors.add_shared(1);
+        let errors = context.meter.errors.add_shared(1);
         if !(about_item && self.skip) {
-            site.scope.fail(error);
+            context.scope.fail(error);
             super::discard(item);
             return Err(Stopped);
         }
         tracing::warn!(target: "pipeln", step, %error, "dropped an item");
         if let Some(on_error) = &self.on_error {
-            call(site, "`on_error`", || on_error(error.clone()))?;
+            call(context, "`on_error`", || on_error(error.clone()))?;
         }
         match (&self.dead_letter, item) {
             (Some(send), Some(item)) => {
-                call(site, "`dead_letter`", || send((item, error.clone())))?
+                call(context, "`dead_letter`", || send((item, error.clone())))?
             }
-            (_, item) => call(site, "an item's `Drop`", || drop(item))?,
+            (_, item) => call(context, "an item's `Drop`", || drop(item))?,
         }
         match self.max_errors {
-            Some(max) if errors > max as u64 => Err(site.scope.fail(error)),
-            _ => Ok(Verdict::Drop(error)),
+            Some(max) if errors > max as u64 => Err(context.scope.fail(error)),
+            _ => Ok(Decision::Drop(error)),
         }
     }
 
@@ -186,8 +186,8 @@ pub(crate) fn timed_out(timeout: Option<Duration>) -> Error {
     Error::new(ErrorKind::TimedOut, format!("an item ran for more than {timeout:?}"))
 }
 
-fn call(site: &Site, place: &'static str, f: impl FnOnce()) -> Result<(), Stopped> {
-    site.hook(place, || {
+fn call(context: &StepContext, place: &'static str, f: impl FnOnce()) -> Result<(), Stopped> {
+    context.hook(place, || {
         f();
         Ok(())
     })

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use tokio_util::sync::CancellationToken;
 
 use super::lock::AtomicBool;
-use super::{Alarm, Apart, Mutex};
+use super::{CachePadded, Mutex, Timer};
 use crate::Error;
 
 /// How long `on_done` may take after an error or a drop.
@@ -32,7 +32,7 @@ struct Inner {
     stopped: AtomicBool,
     draining: AtomicBool,
     token: CancellationToken,
-    state: Apart<Mutex<State>>,
+    state: CachePadded<Mutex<State>>,
 }
 
 #[derive(Default)]
@@ -246,14 +246,14 @@ impl Drop for Hold {
 /// Waits out the hooks of a stopped scope, so that a program that exits at once does not cut
 /// them short.
 #[derive(Default)]
-pub(crate) struct Settling(Option<Alarm>);
+pub(crate) struct Settling(Option<Timer>);
 
 impl Settling {
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>, scope: &Scope) -> Poll<()> {
         if !scope.is_settled(cx.waker()) {
-            self.0 = self.0.take().or_else(|| Alarm::new().ok());
-            if let Some(alarm) = &mut self.0 {
-                std::task::ready!(alarm.poll_until(cx, scope.deadline()));
+            self.0 = self.0.take().or_else(|| Timer::new().ok());
+            if let Some(timer) = &mut self.0 {
+                std::task::ready!(timer.poll_until(cx, scope.deadline()));
             }
         }
         self.0 = None;

@@ -7,8 +7,8 @@ use tokio::runtime::Handle;
 use tokio::time::{Instant, Sleep};
 
 use crate::engine::{
-    AnyPull, BoxPull, Chunk, Demand, Flow, MAX_CHUNK, Meter, Mutex, Profile, Pull, Pulled, Role,
-    Scope, Site, Stopped, Stride, Yield,
+    AnyPull, BoxPull, Chunk, Demand, Flow, MAX_CHUNK, Meter, Mutex, Profile, Pull, PullSize,
+    Pulled, Role, Scope, StepContext, Stopped, Yield,
 };
 use crate::step::Link;
 use crate::{Error, Result, Step, kind};
@@ -118,14 +118,14 @@ impl<T: Send + 'static> Link for Batch<T> {
         }
     }
 
-    fn launch(&self, upstream: AnyPull, site: Site, _: &Scope) -> Result<AnyPull> {
-        let runtime = self.max_wait.map(|_| site.env.runtime().cloned()).transpose()?;
+    fn launch(&self, upstream: AnyPull, context: StepContext, _: &Scope) -> Result<AnyPull> {
+        let runtime = self.max_wait.map(|_| context.env.runtime().cloned()).transpose()?;
         Ok(AnyPull::new(Batching {
             batch: self.clone(),
             upstream: Some(upstream.typed()),
-            site,
+            context,
             items: Chunk::new(),
-            stride: Stride::new(),
+            pull_size: PullSize::new(),
             runtime,
             timer: None,
             opened: None,
@@ -137,10 +137,10 @@ struct Batching<T> {
     batch: Batch<T>,
     /// `None` after its end.
     upstream: Option<BoxPull<T>>,
-    site: Site,
+    context: StepContext,
     /// The open batch, and any loan from upstream after it.
     items: Chunk<T>,
-    stride: Stride,
+    pull_size: PullSize,
     /// The rest is for `max_wait`.
     runtime: Option<Handle>,
     timer: Option<Pin<Box<Sleep>>>,
@@ -154,12 +154,12 @@ impl<T: Send> Pull<Vec<T>> for Batching<T> {
             && let Some(upstream) = &mut self.upstream
         {
             let want = (size - before).min(MAX_CHUNK);
-            let spare = self.stride.size().saturating_sub(want);
+            let spare = self.pull_size.size().saturating_sub(want);
             let may_block = demand.may_block && self.runtime.is_none();
             flow =
                 upstream.pull(cx, &mut self.items, Demand { want, spare, may_block, ..demand })?;
-            self.stride.count(self.items.len() - before);
-            self.site.meter.items_in.add(self.items.len() - before);
+            self.pull_size.count(self.items.len() - before);
+            self.context.meter.items_in.add(self.items.len() - before);
             self.upstream.take_if(|_| flow == Flow::End);
         }
         self.give(cx, out, demand, flow)
@@ -177,8 +177,8 @@ impl<T> Batching<T> {
         let (size, held) = (self.batch.size, self.items.len());
         let full = (held / size).min(demand.with_spare());
         out.extend((0..full).map(|_| self.split_off(size)));
-        self.site.meter.items_out.add(full);
-        self.site.meter.finished.add(full * size);
+        self.context.meter.items_out.add(full);
+        self.context.meter.finished.add(full * size);
 
         if full > 0 {
             self.opened = None;
@@ -201,22 +201,22 @@ impl<T> Batching<T> {
 
     #[cold]
     fn give_short(&mut self, out: &mut Chunk<Vec<T>>) -> Result<(), Stopped> {
-        self.site.scope.check()?;
+        self.context.scope.check()?;
         let (size, held) = (self.batch.size, self.items.len());
         (self.opened, self.timer) = (None, None);
         if matches!(self.batch.short, Short::Drop) {
-            self.site.guard(|| self.items.by_ref().for_each(drop))?;
+            self.context.guard(|| self.items.by_ref().for_each(drop))?;
         } else {
             let mut batch = self.split_off(held);
             if let Short::Pad(pad) = &self.batch.short {
-                let refused = |cause| self.site.fail(Error::refused("pad a batch", cause));
+                let refused = |cause| self.context.fail(Error::refused("pad a batch", cause));
                 batch.try_reserve_exact(size - held).map_err(refused)?;
-                self.site.guard(|| pad(&mut batch, size))?;
+                self.context.guard(|| pad(&mut batch, size))?;
             }
             out.push_back(batch);
-            self.site.meter.items_out.add(1);
+            self.context.meter.items_out.add(1);
         }
-        self.site.meter.finished.add(held);
+        self.context.meter.finished.add(held);
         Ok(())
     }
 

@@ -2,7 +2,7 @@ use std::task::Context;
 
 use super::link::Shape;
 use crate::Step;
-use crate::engine::{BoxPull, Chunk, Demand, Pull, Pulled, Site, Yield};
+use crate::engine::{BoxPull, Chunk, Demand, Pull, Pulled, StepContext, Yield};
 
 /// Pairs each item with its place in the order of arrival, from 0.
 ///
@@ -15,14 +15,15 @@ use crate::engine::{BoxPull, Chunk, Demand, Pull, Pulled, Site, Yield};
 /// # Ok::<(), pipeln::Error>(())
 /// ```
 pub fn enumerate<T: Send + 'static>() -> Step<T, (usize, T)> {
-    let launch =
-        |upstream, site, _: &_| Ok(Enumerate { upstream, site, items: Chunk::new(), next: 0 });
+    let launch = |upstream, context, _: &_| {
+        Ok(Enumerate { upstream, context, items: Chunk::new(), next: 0 })
+    };
     Shape::new("flow::enumerate", Yield::One).step(launch)
 }
 
 struct Enumerate<T> {
     upstream: BoxPull<T>,
-    site: Site,
+    context: StepContext,
     items: Chunk<T>,
     next: usize,
 }
@@ -38,7 +39,7 @@ impl<T: Send> Pull<(usize, T)> for Enumerate<T> {
         let count = self.items.len();
         out.extend((self.next..).zip(self.items.drain(..)));
         self.next += count;
-        self.site.meter.count(count, count);
+        self.context.meter.count(count, count);
         Ok(flow)
     }
 }

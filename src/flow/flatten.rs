@@ -3,7 +3,7 @@ use std::task::Context;
 use super::link::Shape;
 use crate::Step;
 use crate::engine::{
-    BoxPull, Chunk, Demand, Flow, Pull, Pulled, Site, Stopwatch, Stride, Yield, discard,
+    BoxPull, Chunk, Demand, Flow, Pull, PullSize, Pulled, StepContext, Stopwatch, Yield, discard,
 };
 
 /// Gives the contents of each item, one by one. They are read lazily, so they may be endless.
@@ -18,13 +18,13 @@ pub fn flatten<T>() -> Step<T, T::Item>
 where
     T: IntoIterator<Item: Send + 'static, IntoIter: Send + 'static> + Send + 'static,
 {
-    Shape::new("flow::flatten", Yield::Many).step(|upstream, site, _| {
+    Shape::new("flow::flatten", Yield::Many).step(|upstream, context, _| {
         Ok(Flatten::<T> {
             upstream: Some(upstream),
-            site,
+            context,
             items: Chunk::new(),
             open: None,
-            stride: Stride::new(),
+            pull_size: PullSize::new(),
         })
     })
 }
@@ -32,10 +32,10 @@ where
 struct Flatten<T: IntoIterator> {
     /// `None` after its end.
     upstream: Option<BoxPull<T>>,
-    site: Site,
+    context: StepContext,
     items: Chunk<T>,
     open: Option<T::IntoIter>,
-    stride: Stride,
+    pull_size: PullSize,
 }
 
 impl<T: IntoIterator<IntoIter: Send> + Send> Pull<T::Item> for Flatten<T> {
@@ -44,16 +44,16 @@ impl<T: IntoIterator<IntoIter: Send> + Send> Pull<T::Item> for Flatten<T> {
         if self.is_empty()
             && let Some(upstream) = &mut self.upstream
         {
-            let spare = self.stride.size() - 1;
+            let spare = self.pull_size.size() - 1;
             flow = upstream.pull(cx, &mut self.items, Demand { want: 1, spare, ..demand })?;
-            self.stride.count(self.items.len());
-            self.site.meter.items_in.add(self.items.len());
+            self.pull_size.count(self.items.len());
+            self.context.meter.items_in.add(self.items.len());
             self.upstream.take_if(|_| flow == Flow::End);
         }
         let before = out.len();
         let given = crate::engine::catch(|| self.give(out, before.saturating_add(demand.most())));
-        given.map_err(|error| self.site.fail(error))?;
-        self.site.meter.items_out.add(out.len() - before);
+        given.map_err(|error| self.context.fail(error))?;
+        self.context.meter.items_out.add(out.len() - before);
         Ok(match &self.upstream {
             _ if !self.is_empty() => Flow::More,
             Some(_) => flow,
@@ -62,15 +62,15 @@ impl<T: IntoIterator<IntoIter: Send> + Send> Pull<T::Item> for Flatten<T> {
     }
 
     fn next_now(&mut self) -> Option<T::Item> {
-        let next = self.site.guard(|| {
+        let next = self.context.guard(|| {
             let next = self.open.as_mut()?.next();
             if next.is_none() {
                 self.open = None;
-                self.site.meter.finished.add(1);
+                self.context.meter.finished.add(1);
             }
             next
         });
-        next.ok()?.inspect(|_| self.site.meter.items_out.add(1))
+        next.ok()?.inspect(|_| self.context.meter.items_out.add(1))
     }
 }
 
@@ -90,7 +90,7 @@ impl<T: IntoIterator> Flatten<T> {
             out.extend(open.take(asked));
             if out.len() - before < asked {
                 self.open = None;
-                self.site.meter.finished.add(1);
+                self.context.meter.finished.add(1);
             }
             if stopwatch.is_up((out.len() - before).max(1)) {
                 return;

@@ -4,7 +4,7 @@ use std::task::Context;
 use super::link::Shape;
 use crate::Step;
 use crate::engine::{
-    BoxPull, Chunk, Demand, Flow, Mutex, Pull, Pulled, Site, Stride, Yield, discard,
+    BoxPull, Chunk, Demand, Flow, Mutex, Pull, PullSize, Pulled, StepContext, Yield, discard,
 };
 
 /// Combines all the items into one result, which is given at the end, and never after an error.
@@ -24,31 +24,38 @@ where
     A: Clone + Send + 'static,
 {
     let (init, f) = (Mutex::new(init), Arc::new(f));
-    Shape::new("flow::fold", Yield::Many).step(move |upstream, site, _| {
+    Shape::new("flow::fold", Yield::Many).step(move |upstream, context, _| {
         let sum = Some(crate::engine::catch(|| init.lock().clone())?);
-        Ok(Fold { upstream, site, items: Chunk::new(), stride: Stride::new(), sum, f: f.clone() })
+        Ok(Fold {
+            upstream,
+            context,
+            items: Chunk::new(),
+            pull_size: PullSize::new(),
+            sum,
+            f: f.clone(),
+        })
     })
 }
 
 struct Fold<T, A, F> {
     upstream: BoxPull<T>,
-    site: Site,
+    context: StepContext,
     items: Chunk<T>,
-    stride: Stride,
+    pull_size: PullSize,
     sum: Option<A>,
     f: Arc<F>,
 }
 
 impl<T: Send, A: Send, F: Fn(A, T) -> A + Send + Sync> Pull<A> for Fold<T, A, F> {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<A>, demand: Demand) -> Pulled {
-        let demand = Demand { want: 1, spare: self.stride.size() - 1, greedy: true, ..demand };
+        let demand = Demand { want: 1, spare: self.pull_size.size() - 1, greedy: true, ..demand };
         let flow = self.upstream.pull(cx, &mut self.items, demand)?;
         let count = self.items.len();
-        self.stride.count(count);
-        self.site.guard(|| {
+        self.pull_size.count(count);
+        self.context.guard(|| {
             self.sum = self.sum.take().map(|sum| self.items.by_ref().fold(sum, &*self.f))
         })?;
-        self.site.meter.count(count, usize::from(flow == Flow::End));
+        self.context.meter.count(count, usize::from(flow == Flow::End));
         out.extend(self.sum.take_if(|_| flow == Flow::End));
         Ok(flow)
     }

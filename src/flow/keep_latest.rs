@@ -5,7 +5,7 @@ use std::task::{Context, Poll, Waker};
 use super::link::Shape;
 use crate::Step;
 use crate::engine::{
-    BoxPull, Chunk, Demand, Flow, Mutex, Pull, Pulled, Site, Stopped, Stride, Yield,
+    BoxPull, Chunk, Demand, Flow, Mutex, Pull, PullSize, Pulled, StepContext, Stopped, Yield,
 };
 
 /// Never holds back what is upstream: keeps the newest `n` items, and drops the older.
@@ -22,26 +22,28 @@ use crate::engine::{
 /// ```
 pub fn keep_latest<T: Send + 'static>(n: usize) -> Step<T, T> {
     let flaw = (n == 0).then_some("it would keep 0 items, and needs at least 1");
-    Shape { flaw, ..Shape::new("flow::keep_latest", Yield::One) }.step(move |upstream, site, _| {
-        let shelf =
-            Arc::new(Mutex::new(Shelf { items: Chunk::new(), ended: false, consumer: None }));
-        let mut pump = Pump {
-            upstream,
-            site: site.clone(),
-            shelf: shelf.clone(),
-            keep: n,
-            stride: Stride::new(),
-            items: Chunk::new(),
-        };
-        if site.env.serial {
-            return Ok(Latest { shelf, site, pump: Some(pump) });
-        }
-        let scope = site.scope.clone();
-        let _ = site.spawn(async move {
-            scope.token().run_until_cancelled(poll_fn(|cx| pump.poll(cx))).await;
-        });
-        Ok(Latest { shelf, site, pump: None })
-    })
+    Shape { flaw, ..Shape::new("flow::keep_latest", Yield::One) }.step(
+        move |upstream, context, _| {
+            let shelf =
+                Arc::new(Mutex::new(Shelf { items: Chunk::new(), ended: false, consumer: None }));
+            let mut pump = Pump {
+                upstream,
+                context: context.clone(),
+                shelf: shelf.clone(),
+                keep: n,
+                pull_size: PullSize::new(),
+                items: Chunk::new(),
+            };
+            if context.env.serial {
+                return Ok(Latest { shelf, context, pump: Some(pump) });
+            }
+            let scope = context.scope.clone();
+            let _ = context.spawn(async move {
+                scope.token().run_until_cancelled(poll_fn(|cx| pump.poll(cx))).await;
+            });
+            Ok(Latest { shelf, context, pump: None })
+        },
+    )
 }
 
 struct Shelf<T> {
@@ -52,16 +54,16 @@ struct Shelf<T> {
 
 struct Pump<T> {
     upstream: BoxPull<T>,
-    site: Site,
+    context: StepContext,
     shelf: Arc<Mutex<Shelf<T>>>,
     keep: usize,
-    stride: Stride,
+    pull_size: PullSize,
     items: Chunk<T>,
 }
 
 impl<T> Pump<T> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let demand = Demand { greedy: true, ..Demand::exactly(self.stride.size()) };
+        let demand = Demand { greedy: true, ..Demand::exactly(self.pull_size.size()) };
         match self.pull(cx, demand) {
             Ok(Flow::End) | Err(Stopped) => return Poll::Ready(()),
             Ok(Flow::More) => cx.waker().wake_by_ref(),
@@ -73,34 +75,34 @@ impl<T> Pump<T> {
     fn pull(&mut self, cx: &mut Context<'_>, demand: Demand) -> Pulled {
         let flow = self.upstream.pull(cx, &mut self.items, demand)?;
         let count = self.items.len();
-        self.stride.count(count);
+        self.pull_size.count(count);
 
         let mut shelf = self.shelf.lock();
         shelf.items.take_all(&mut self.items);
         let excess = shelf.items.len().saturating_sub(self.keep);
         let dropped = self.items.take_from(&mut shelf.items, excess);
-        self.site.meter.items_in.add(count);
-        self.site.meter.finished.add(dropped);
+        self.context.meter.items_in.add(count);
+        self.context.meter.finished.add(dropped);
         shelf.ended = flow == Flow::End;
         let consumer = shelf.consumer.take_if(|_| count > 0 || flow == Flow::End);
         drop(shelf);
 
         consumer.into_iter().for_each(Waker::wake);
-        self.site.guard(|| self.items.by_ref().for_each(drop))?;
+        self.context.guard(|| self.items.by_ref().for_each(drop))?;
         Ok(flow)
     }
 }
 
 struct Latest<T> {
     shelf: Arc<Mutex<Shelf<T>>>,
-    site: Site,
+    context: StepContext,
     /// Under `serial()`, where it is no task.
     pump: Option<Pump<T>>,
 }
 
 impl<T: Send> Pull<T> for Latest<T> {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<T>, demand: Demand) -> Pulled {
-        self.site.scope.check()?;
+        self.context.scope.check()?;
         let pumped =
             self.pump.as_mut().map(|pump| pump.pull(cx, Demand { want: 1, spare: 0, ..demand }));
         let pumped = pumped.transpose()?;
@@ -108,8 +110,8 @@ impl<T: Send> Pull<T> for Latest<T> {
         let mut shelf = self.shelf.lock();
         // No loans: they would go stale.
         let given = out.take_from(&mut shelf.items, demand.most());
-        self.site.meter.items_out.add(given);
-        self.site.meter.finished.add(given);
+        self.context.meter.items_out.add(given);
+        self.context.meter.finished.add(given);
         Ok(match pumped {
             _ if !shelf.items.is_empty() => Flow::More,
             Some(flow) => flow,

@@ -1,10 +1,10 @@
 //! The link of a `flow` step that has no options.
 
-use crate::engine::{AnyPull, BoxPull, Meter, Profile, Pull, Role, Scope, Site, Yield};
+use crate::engine::{AnyPull, BoxPull, Meter, Profile, Pull, Role, Scope, StepContext, Yield};
 use crate::step::Link;
 use crate::{Error, Result, Step};
 
-type Launch = Box<dyn Fn(AnyPull, Site, &Scope) -> Result<AnyPull> + Send + Sync>;
+type Launch = Box<dyn Fn(AnyPull, StepContext, &Scope) -> Result<AnyPull> + Send + Sync>;
 
 pub(super) struct Shape {
     pub(super) label: &'static str,
@@ -21,10 +21,10 @@ impl Shape {
 
     pub(super) fn step<T: 'static, U: 'static, P: Pull<U> + 'static>(
         self,
-        launch: impl Fn(BoxPull<T>, Site, &Scope) -> Result<P> + Send + Sync + 'static,
+        launch: impl Fn(BoxPull<T>, StepContext, &Scope) -> Result<P> + Send + Sync + 'static,
     ) -> Step<T, U> {
-        let launch = move |upstream: AnyPull, site, scope: &Scope| {
-            launch(upstream.typed(), site, scope).map(AnyPull::new)
+        let launch = move |upstream: AnyPull, context, scope: &Scope| {
+            launch(upstream.typed(), context, scope).map(AnyPull::new)
         };
         Step::new(FlowLink(self, Box::new(launch)))
     }
@@ -37,8 +37,13 @@ impl Link for FlowLink {
         Profile::new(self.0.label, Role::Flow, self.0.yields)
     }
 
-    fn launch(&self, upstream: AnyPull, site: Site, upstream_scope: &Scope) -> Result<AnyPull> {
-        (self.1)(upstream, site, upstream_scope)
+    fn launch(
+        &self,
+        upstream: AnyPull,
+        context: StepContext,
+        upstream_scope: &Scope,
+    ) -> Result<AnyPull> {
+        (self.1)(upstream, context, upstream_scope)
     }
 
     fn check(&self, _: &Meter) -> Result<()> {

@@ -3,7 +3,7 @@ use std::task::{Context, Poll};
 use super::link::Shape;
 use crate::Step;
 use crate::engine::{
-    BoxPull, Chunk, Demand, Flow, Pull, Pulled, Scope, Settling, Site, Yield, discard,
+    BoxPull, Chunk, Demand, Flow, Pull, Pulled, Scope, Settling, StepContext, Yield, discard,
 };
 
 /// Gives the first `n` items, and then ends what is upstream as dropping a stage would.
@@ -19,15 +19,15 @@ use crate::engine::{
 /// ```
 pub fn take<T: Send + 'static>(n: usize) -> Step<T, T> {
     let shape = Shape { ends_upstream: true, ..Shape::new("flow::take", Yield::One) };
-    shape.step(move |upstream, site, scope| {
+    shape.step(move |upstream, context, scope| {
         let (scope, settling) = (scope.clone(), Settling::default());
-        Ok(Take { upstream: Some(upstream), site, scope, settling, left: n })
+        Ok(Take { upstream: Some(upstream), context, scope, settling, left: n })
     })
 }
 
 struct Take<T> {
     upstream: Option<BoxPull<T>>,
-    site: Site,
+    context: StepContext,
     /// That of the steps upstream.
     scope: Scope,
     settling: Settling,
@@ -41,7 +41,7 @@ impl<T: Send> Pull<T> for Take<T> {
             let spare = demand.spare.min(self.left - want);
             let flow = upstream.pull(cx, out, Demand { want, spare, ..demand })?;
             let given = out.len() - before;
-            self.site.meter.count(given, given);
+            self.context.meter.count(given, given);
             self.left -= given;
             if self.left > 0 {
                 return Ok(flow);
@@ -54,7 +54,7 @@ impl<T: Send> Pull<T> for Take<T> {
 impl<T> Take<T> {
     #[cold]
     fn end(&mut self, cx: &mut Context<'_>) -> Pulled {
-        self.site.meter.leave();
+        self.context.meter.leave();
         self.scope.cancel();
         discard(self.upstream.take());
         Ok(match self.settling.poll(cx, &self.scope) {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::graph::{Graph, Notes};
 use crate::engine::{
-    AnyPull, BoxPull, Chunk, Demand, Flow, Meter, Profile, Pull, Pulled, Role, Scope, Site,
+    AnyPull, BoxPull, Chunk, Demand, Flow, Meter, Profile, Pull, Pulled, Role, Scope, StepContext,
     Stopped, Yield, catch, discard,
 };
 use crate::step::Link;
@@ -82,18 +82,18 @@ impl Link for Progress {
         input
     }
 
-    fn launch(&self, upstream: AnyPull, site: Site, _: &Scope) -> Result<AnyPull> {
+    fn launch(&self, upstream: AnyPull, context: StepContext, _: &Scope) -> Result<AnyPull> {
         let listener = self.listener.lock().unwrap_or_else(PoisonError::into_inner).take();
         let teller = Arc::new(Teller {
-            graph: Graph::new(&site.meter),
-            scope: site.scope.clone(),
+            graph: Graph::new(&context.meter),
+            scope: context.scope.clone(),
             began: Instant::now(),
             state: Mutex::new(State { listener, done: 0, notes: Notes::default() }),
         });
         let (running, ended) = mpsc::channel();
         let theirs = teller.clone();
         // A refusal fails the scope by itself.
-        let _ = site.spawn_thread(move || theirs.keep_telling(&ended));
+        let _ = context.spawn_thread(move || theirs.keep_telling(&ended));
         Ok((self.launch)(upstream, teller, running))
     }
 }

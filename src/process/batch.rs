@@ -10,7 +10,7 @@ use super::handle::{Event, Handle};
 use super::proxy::Proxy;
 use super::wire::{self, Corrupt, Frame, answer, codec_error, order};
 use crate::engine::pool::Credit;
-use crate::engine::{Permit, Stopped, Verdict, catch, timed_out};
+use crate::engine::{Decision, Permit, Stopped, catch, timed_out};
 use crate::{Error, ErrorKind, Result, codec};
 
 /// No item is added to a batch that has this many bytes.
@@ -101,9 +101,9 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
     }
 
     fn send(&mut self, most: usize) -> Result<(), Break> {
-        let Proxy { shift, message, .. } = &mut *self.proxy;
+        let Proxy { handle, message, .. } = &mut *self.proxy;
         message.clear();
-        let desk = shift.desk();
+        let desk = handle.desk();
         let mut refused = None;
         for item in desk.input.iter().take(most) {
             refused = wire::put(item, message).err();
@@ -121,20 +121,20 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
         }
 
         self.get_permit(true)?;
-        let Proxy { site, message, bell, .. } = &mut *self.proxy;
-        let order = if site.meter.is_watched() { order::WATCHED_BATCH } else { order::BATCH };
-        if !self.worker.send(order, message, bell, &site.scope) {
+        let Proxy { context, message, bell, .. } = &mut *self.proxy;
+        let order = if context.meter.is_watched() { order::WATCHED_BATCH } else { order::BATCH };
+        if !self.worker.send(order, message, bell, &context.scope) {
             return Err(Break::Gone);
         }
         super::release_excess(message);
         self.turn = None;
-        self.due = Some(Instant::now() + self.proxy.shift.pool.crew.linger);
+        self.due = Some(Instant::now() + self.proxy.handle.pool.config.longest_delay);
         Ok(())
     }
 
     fn get_permit(&mut self, fresh: bool) -> Result<(), Stopped> {
-        if self.permit.is_none() && !self.proxy.shift.rules().limits.is_empty() {
-            let mut permit = std::pin::pin!(self.proxy.shift.permit(fresh));
+        if self.permit.is_none() && !self.proxy.handle.rules().limits.is_empty() {
+            let mut permit = std::pin::pin!(self.proxy.handle.permit(fresh));
             self.permit = Some(self.proxy.bell.block_on(|cx| permit.as_mut().poll(cx))?);
         }
         Ok(())
@@ -142,7 +142,7 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
 
     fn follow(&mut self) -> Result<(), Break> {
         while self.turn != Some(answer::DONE) {
-            self.proxy.site.scope.check()?;
+            self.proxy.context.scope.check()?;
             let patience = self.patience();
             match self.worker.wait(&self.proxy.bell, Some(patience)) {
                 Event::Gone => return Err(Break::Gone),
@@ -169,21 +169,22 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
     /// What is left of the running item's time, if it has been seen to run.
     fn time_left(&self) -> Option<Duration> {
         let spent = self.proxy.attempt.spent + self.running_since?.elapsed();
-        Some(self.proxy.shift.timeout()?.saturating_sub(spent))
+        Some(self.proxy.handle.timeout()?.saturating_sub(spent))
     }
 
     /// How long to wait before looking into the mailbox unasked.
     fn patience(&mut self) -> Duration {
         let mut patience =
             self.due.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()));
-        if self.proxy.shift.rules().timeout.is_some() {
+        if self.proxy.handle.rules().timeout.is_some() {
             // While the batch may move on unseen, the item that is running cannot be told.
             if self.worker.items().taken() > self.ended
                 && (self.due.is_none() || self.proxy.attempt.gave)
             {
                 self.running_since.get_or_insert_with(Instant::now);
             }
-            patience = patience.min(self.time_left().unwrap_or(self.proxy.shift.pool.crew.linger));
+            patience = patience
+                .min(self.time_left().unwrap_or(self.proxy.handle.pool.config.longest_delay));
         }
         patience
     }
@@ -199,7 +200,7 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
             let credit = self.worker.credit().withdraw(0);
             self.absorb()?;
             let items = items.saturating_sub(self.ended).max(self.proxy.attempt.retried.min(1));
-            self.proxy.shift.stall(items, credit.saturating_sub(self.given));
+            self.proxy.handle.stall(items, credit.saturating_sub(self.given));
         } else {
             self.absorb()?;
         }
@@ -213,7 +214,7 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
     /// If so it can begin no other, and its death costs none.
     fn is_stuck(&mut self) -> bool {
         let between = self.due.is_none() && self.worker.items().taken() == self.ended;
-        let Some(timeout) = self.proxy.shift.timeout().filter(|_| between) else {
+        let Some(timeout) = self.proxy.handle.timeout().filter(|_| between) else {
             self.stuck_since = None;
             return false;
         };
@@ -226,12 +227,12 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
             answer::DONE => return Ok(()),
             answer::FULL => {
                 // The item has finished, and only its result is still on the way.
-                if !self.proxy.shift.pool.crew.flat {
+                if !self.proxy.handle.pool.config.flat {
                     self.proxy.attempt.spent = Duration::ZERO;
                 }
                 order::GO
             }
-            answer::CREDIT if self.proxy.shift.pool.crew.flat && self.ended < self.sent => {
+            answer::CREDIT if self.proxy.handle.pool.config.flat && self.ended < self.sent => {
                 self.renew_credit()?
             }
             _ => return Err(Break::Corrupt),
@@ -245,20 +246,21 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
         if self.doomed.is_some() {
             return Ok(order::CUT);
         }
-        let Proxy { shift, bell, .. } = &mut *self.proxy;
+        let Proxy { handle, bell, .. } = &mut *self.proxy;
         let answer = bell.block_on(|cx| {
-            let polled = shift.poll_credit(cx);
+            let polled = handle.poll_credit(cx);
             self.permit.take_if(|_| polled.is_pending());
             polled
         })?;
         // The pool may have taken back the items that have not begun.
-        let desk = shift.desk();
+        let desk = handle.desk();
         self.worker.items().withdraw(self.ended + desk.input.len());
         self.worker.credit().issue(desk.credit);
         drop(desk);
         self.get_permit(false)?;
-        (self.given, self.due) = (0, Some(Instant::now() + self.proxy.shift.pool.crew.linger));
-        Ok(if answer == Credit::Cut { order::CUT } else { order::GO })
+        (self.given, self.due) =
+            (0, Some(Instant::now() + self.proxy.handle.pool.config.longest_delay));
+        Ok(if answer == Credit::Cancelled { order::CUT } else { order::GO })
     }
 
     /// Deals with every frame that the worker has published.
@@ -284,24 +286,24 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
 
     /// Goes on under one lock until an item has failed, and gives its error.
     fn absorb_successes(&mut self, bytes: &mut &[u8]) -> Result<Option<Error>, Break> {
-        let Proxy { shift, site, attempt, .. } = &mut *self.proxy;
+        let Proxy { handle, context, attempt, .. } = &mut *self.proxy;
         // Even a panic here is `Codec`, which is not retried: the worker has gone on to later items.
         let decode = |bytes| {
             let decoded = catch(|| codec::decode::<U>(bytes).map_err(codec_error));
             decoded.unwrap_or_else(|panic| Err(Error::new(ErrorKind::Codec, panic.cause_text())))
         };
-        let (flat, mut desk) = (shift.pool.crew.flat, shift.desk());
+        let (flat, mut desk) = (handle.pool.config.flat, handle.desk());
         while let Some(frame) = Frame::take(bytes)? {
             // After a failure that is retried, a sound worker ends no other item.
             let running =
                 self.ended < self.sent && !desk.input.is_empty() && self.report.backoff.is_none();
             let end = match frame {
                 Frame::Sample(time, weight) => {
-                    site.meter.add_samples(std::iter::once((time, weight)));
+                    context.meter.add_samples(std::iter::once((time, weight)));
                     continue;
                 }
                 Frame::Cpu(time) => {
-                    site.meter.add_cpu(time);
+                    context.meter.add_cpu(time);
                     continue;
                 }
                 Frame::Result(_) if running && self.doomed.is_some() => continue,
@@ -325,7 +327,7 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
             }
             (self.ended, self.running_since) = (self.ended + 1, None);
             attempt.kept = desk.input.pop_front();
-            attempt.close(site)?;
+            attempt.close(context)?;
         }
         Ok(None)
     }
@@ -333,13 +335,13 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
     /// Deals with the failure of the item at the front of the desk.
     #[cold]
     fn failed(&mut self, error: Error) -> Result<(), Stopped> {
-        let Proxy { shift, site, attempt, .. } = &mut *self.proxy;
+        let Proxy { handle, context, attempt, .. } = &mut *self.proxy;
         self.running_since = None;
-        attempt.kept = shift.desk().input.pop_front();
-        match shift.rules().judge(site, error, attempt)? {
-            Verdict::Drop(error) => shift.desk().abandon(error),
-            Verdict::Retry(item, wait) => {
-                shift.desk().input.push_front(item);
+        attempt.kept = handle.desk().input.pop_front();
+        match handle.rules().judge(context, error, attempt)? {
+            Decision::Drop(error) => handle.desk().abandon(error),
+            Decision::Retry(item, wait) => {
+                handle.desk().input.push_front(item);
                 self.report.backoff = Some(wait);
             }
         }
@@ -358,18 +360,18 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
                 Error::new(ErrorKind::Crashed, "the worker process corrupted its memory")
             }
             // Unless the item finished at the last moment; no other can have begun.
-            Break::TimedOut if self.ended == before => timed_out(self.proxy.shift.timeout()),
+            Break::TimedOut if self.ended == before => timed_out(self.proxy.handle.timeout()),
             _ => died,
         };
         self.report.death = Some(error.clone());
         let running = corrupt || self.worker.items().taken() > self.ended;
         let blameable = self.ended < self.sent
             && self.report.backoff.is_none()
-            && !self.proxy.shift.desk().input.is_empty();
+            && !self.proxy.handle.desk().input.is_empty();
         if running && blameable {
-            if error.kind() == ErrorKind::TimedOut && self.proxy.site.meter.is_watched() {
-                let timeout = self.proxy.shift.timeout().map(|timeout| (timeout, 1));
-                self.proxy.site.meter.add_samples(timeout.into_iter());
+            if error.kind() == ErrorKind::TimedOut && self.proxy.context.meter.is_watched() {
+                let timeout = self.proxy.handle.timeout().map(|timeout| (timeout, 1));
+                self.proxy.context.meter.add_samples(timeout.into_iter());
             }
             self.ended += 1;
             let error = self.doomed.take().unwrap_or(error);
@@ -388,7 +390,7 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
             Some(_) => self.worker.pass_turn(order::GO),
             None => {}
         }
-        if !self.worker.await_done(&self.proxy.bell, &self.proxy.site.scope) {
+        if !self.worker.await_done(&self.proxy.bell, &self.proxy.context.scope) {
             self.report.death = Some(self.worker.cause_of_death());
         }
     }

@@ -104,7 +104,7 @@ impl<T: Item, U: Item> Step<T, U, kind::Process> {
     /// # Ok::<(), pipeln::Error>(())
     /// ```
     pub fn recycle_after(self, n: usize) -> Self {
-        self.set(|setup| setup.recycle_after = Some(n))
+        self.set(|options| options.recycle_after = Some(n))
     }
 }
 

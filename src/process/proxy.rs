@@ -8,8 +8,8 @@ use super::batch::Batch;
 use super::bell::Bell;
 use super::handle::{Event, Handle};
 use super::wire::{self, Hello, order};
-use crate::engine::pool::Shift;
-use crate::engine::{Attempt, Site, Stopped};
+use crate::engine::pool::WorkerHandle;
+use crate::engine::{Attempt, StepContext, Stopped};
 use crate::{Error, Result, Status, codec};
 
 /// How many workers in a row may die without beginning an item.
@@ -19,8 +19,8 @@ const MAX_STRIKES: usize = 3;
 pub(super) type Welcome = Arc<(Hello, Arc<[u8]>)>;
 
 pub(super) struct Proxy<T: Item, U: Item> {
-    pub(super) shift: Shift<T, U>,
-    pub(super) site: Site,
+    pub(super) handle: WorkerHandle<T, U>,
+    pub(super) context: StepContext,
     pub(super) bell: Bell,
     /// For the item at the front of the desk. Items stay there until the worker has ended them.
     pub(super) attempt: Attempt<T>,
@@ -33,22 +33,22 @@ pub(super) struct Proxy<T: Item, U: Item> {
     strikes: usize,
 }
 
-/// Starts a proxy for each shift.
-pub(super) fn start<T: Item, U: Item>(shifts: Vec<Shift<T, U>>, welcome: Welcome) {
-    Shift::start_threads(shifts.into_iter(), move |mut shift| {
-        let site = shift.site().clone();
+/// Starts a proxy for each handle.
+pub(super) fn start<T: Item, U: Item>(handles: Vec<WorkerHandle<T, U>>, welcome: Welcome) {
+    WorkerHandle::start_threads(handles.into_iter(), move |mut handle| {
+        let context = handle.context().clone();
         let bell = match Bell::new() {
             Ok(bell) => bell,
             Err(cause) => {
-                site.fail(Error::refused("start a worker process", cause));
-                shift.resign();
+                context.fail(Error::refused("start a worker process", cause));
+                handle.exit();
                 return;
             }
         };
         let (attempt, message) = (Attempt::default(), Vec::new());
         let mut proxy = Proxy {
-            shift,
-            site: site.clone(),
+            handle,
+            context: context.clone(),
             bell,
             attempt,
             message,
@@ -57,8 +57,8 @@ pub(super) fn start<T: Item, U: Item>(shifts: Vec<Shift<T, U>>, welcome: Welcome
             ran: 0,
             strikes: 0,
         };
-        let _ = site.guard(|| proxy.work());
-        let status = proxy.shift.resign();
+        let _ = context.guard(|| proxy.work());
+        let status = proxy.handle.exit();
         let _ = proxy.dismiss(status);
     });
 }
@@ -67,7 +67,7 @@ impl<T: Item, U: Item> Proxy<T, U> {
     fn work(&mut self) -> Result<(), Stopped> {
         self.worker = Some(self.hire()?);
         while self.claim()? {
-            while !self.shift.desk().input.is_empty() {
+            while !self.handle.desk().input.is_empty() {
                 self.run_batch()?;
             }
         }
@@ -78,7 +78,7 @@ impl<T: Item, U: Item> Proxy<T, U> {
     fn claim(&mut self) -> Result<bool, Stopped> {
         loop {
             if let Poll::Ready(claimed) =
-                self.shift.poll_claim(&mut Context::from_waker(&self.bell.waker))
+                self.handle.poll_claim(&mut Context::from_waker(&self.bell.waker))
             {
                 return Ok(claimed);
             }
@@ -94,7 +94,7 @@ impl<T: Item, U: Item> Proxy<T, U> {
                 // Workers that keep dying while idle are replaced only when there is work.
                 None if self.strikes >= MAX_STRIKES => _ = self.bell.wait(None, None),
                 None => {
-                    self.shift.step_out();
+                    self.handle.step_out();
                     self.worker = Some(self.hire()?);
                 }
             }
@@ -103,15 +103,15 @@ impl<T: Item, U: Item> Proxy<T, U> {
 
     /// Has a worker run the items at the front of the desk.
     fn run_batch(&mut self) -> Result<(), Stopped> {
-        self.site.scope.check()?;
-        let quota = self.shift.pool.setup.recycle_after.unwrap_or(usize::MAX);
+        self.context.scope.check()?;
+        let quota = self.handle.pool.options.recycle_after.unwrap_or(usize::MAX);
         let fit = self.worker.is_some() && self.ran < quota;
-        if !fit || self.shift.claimed.elapsed() > self.shift.pool.crew.linger {
-            self.shift.stall(1, 1);
+        if !fit || self.handle.claimed.elapsed() > self.handle.pool.config.longest_delay {
+            self.handle.stall(1, 1);
         }
         if self.worker.is_some() && !fit {
-            self.site.meter.restarts.add_shared(1);
-            self.dismiss(self.shift.status())?;
+            self.context.meter.restarts.add_shared(1);
+            self.dismiss(self.handle.status())?;
         }
         let mut worker = match self.worker.take() {
             Some(worker) => worker,
@@ -128,7 +128,7 @@ impl<T: Item, U: Item> Proxy<T, U> {
             None => self.worker = Some(worker),
             Some(cause) => {
                 drop(worker);
-                self.site.scope.check()?;
+                self.context.scope.check()?;
                 self.note_death(cause);
                 if report.begun == 0 {
                     self.strike(cause.clone())?;
@@ -136,53 +136,53 @@ impl<T: Item, U: Item> Proxy<T, U> {
             }
         }
         if let Some(wait) = report.backoff.filter(|wait| !wait.is_zero()) {
-            self.shift.stall(1, 1);
-            let mut wait = std::pin::pin!(self.shift.back_off(wait));
+            self.handle.stall(1, 1);
+            let mut wait = std::pin::pin!(self.handle.back_off(wait));
             self.bell.block_on(|cx| wait.as_mut().poll(cx))?;
         }
         Ok(())
     }
 
     fn note_death(&self, cause: &Error) {
-        self.site.meter.restarts.add_shared(1);
-        tracing::warn!(target: "pipeln", step = self.site.name(), %cause, "worker crashed or was killed");
+        self.context.meter.restarts.add_shared(1);
+        tracing::warn!(target: "pipeln", step = self.context.name(), %cause, "worker crashed or was killed");
     }
 
     fn strike(&mut self, cause: Error) -> Result<(), Stopped> {
         self.strikes += 1;
         // A worker that died while idle is only found out by the next batch, so that is forgiven.
-        if self.strikes > 2 * MAX_STRIKES { Err(self.site.fail(cause)) } else { Ok(()) }
+        if self.strikes > 2 * MAX_STRIKES { Err(self.context.fail(cause)) } else { Ok(()) }
     }
 
     /// Starts a worker, and has it run `on_start`.
     fn hire(&mut self) -> Result<Handle, Stopped> {
-        let (site, (hello, value)) = (&self.site, &*self.welcome);
+        let (context, (hello, value)) = (&self.context, &*self.welcome);
         let mut message = Vec::new();
-        let hello = Hello { index: self.shift.worker().index, ..hello.clone() };
-        wire::put(&hello, &mut message).map_err(|error| site.fail(error))?;
+        let hello = Hello { index: self.handle.worker().index, ..hello.clone() };
+        wire::put(&hello, &mut message).map_err(|error| context.fail(error))?;
         message.extend_from_slice(value);
         self.ran = 0;
 
         let mut tries = 0;
         loop {
-            site.scope.check()?;
+            context.scope.check()?;
             let spawned =
                 Handle::spawn().map_err(|cause| Error::refused("start a worker process", cause));
-            let mut worker = spawned.map_err(|error| site.fail(error))?;
-            tracing::debug!(target: "pipeln", step = site.name(), worker = hello.index, "worker started");
+            let mut worker = spawned.map_err(|error| context.fail(error))?;
+            tracing::debug!(target: "pipeln", step = context.name(), worker = hello.index, "worker started");
             tries += 1;
-            let error = match worker.run_hook(order::START, &message, &self.bell, &site.scope) {
+            let error = match worker.run_hook(order::START, &message, &self.bell, &context.scope) {
                 Some(Ok(())) => return Ok(worker),
                 Some(Err(error)) => error,
                 // It may have been killed from outside.
                 None if tries < MAX_STRIKES => {
-                    site.scope.check()?;
+                    context.scope.check()?;
                     self.note_death(&worker.cause_of_death());
                     continue;
                 }
                 None => worker.cause_of_death(),
             };
-            return Err(site.fail(error.at("`on_start`")));
+            return Err(context.fail(error.at("`on_start`")));
         }
     }
 
@@ -191,15 +191,18 @@ impl<T: Item, U: Item> Proxy<T, U> {
         let Some(mut worker) = self.worker.take() else { return Ok(()) };
         let mut message = Vec::new();
         let _ = codec::encode(&(status.active, status.done), &mut message);
-        let outcome = match worker.run_hook(order::FINISH, &message, &self.bell, &self.site.scope) {
-            Some(outcome) => {
-                worker.await_exit(&self.bell);
-                outcome
-            }
-            // Without a hook, or before it began, a death costs nothing.
-            None if !self.shift.pool.crew.has_on_done || worker.items().taken() == 0 => Ok(()),
-            None => Err(worker.cause_of_death()),
-        };
-        outcome.map_err(|error| self.site.fail(error.at("`on_done`")))
+        let outcome =
+            match worker.run_hook(order::FINISH, &message, &self.bell, &self.context.scope) {
+                Some(outcome) => {
+                    worker.await_exit(&self.bell);
+                    outcome
+                }
+                // Without a hook, or before it began, a death costs nothing.
+                None if !self.handle.pool.config.has_on_done || worker.items().taken() == 0 => {
+                    Ok(())
+                }
+                None => Err(worker.cause_of_death()),
+            };
+        outcome.map_err(|error| self.context.fail(error.at("`on_done`")))
     }
 }

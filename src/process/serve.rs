@@ -46,7 +46,7 @@ fn work<T: Item, U: Item>(mut parent: Parent, hello: &Hello, hired: Result<Box<d
     parent.answer(Ok(()));
 
     let rules = Rules { timeout: hello.timeout, ..Rules::default() };
-    let mut hand = Hand {
+    let mut hand = WorkerLoop {
         parent,
         runner,
         rules,
@@ -65,14 +65,14 @@ fn work<T: Item, U: Item>(mut parent: Parent, hello: &Hello, hired: Result<Box<d
         hand.parent.done();
     }
 
-    let Hand { mut parent, runner, .. } = hand;
+    let WorkerLoop { mut parent, runner, .. } = hand;
     // Tells a crash in `on_done` from a death while idle.
     parent.begin();
     let (active, done) = codec::decode(&message).unwrap_or_default();
     parent.answer(catch(|| runner.finish(Status { active, done })));
 }
 
-struct Hand<T, U> {
+struct WorkerLoop<T, U> {
     parent: Parent,
     runner: Box<dyn Runner<T, U>>,
     rules: Rules<T>,
@@ -84,7 +84,7 @@ struct Hand<T, U> {
     has_credit: bool,
 }
 
-impl<T: Item, U: Item> Hand<T, U> {
+impl<T: Item, U: Item> WorkerLoop<T, U> {
     fn run_batch(&mut self, mut batch: &[u8], hello: &Hello, watched: bool) {
         let start = || cpu::Stretch::start(self.examinations.allows(Instant::now()));
         let stretch = watched.then(start).flatten();

@@ -8,8 +8,8 @@ use super::sys::Portable;
 use super::wire::Hello;
 use super::{Item, child, proxy};
 use crate::blocking::Inline;
-use crate::engine::pool::{Crew, Pool, Setup};
-use crate::engine::{BoxOutlet, BoxPull, Profile, Site};
+use crate::engine::pool::{KindConfig, Pool, StepOptions};
+use crate::engine::{BoxOutlet, BoxPull, Profile, StepContext};
 use crate::step::Work;
 use crate::{Error, Result};
 
@@ -25,7 +25,7 @@ pub(super) struct ProcessWork<S, T, U> {
 }
 
 impl<S: 'static, T: Item, U: Item> ProcessWork<S, T, U> {
-    fn hello(&self, setup: &Setup<T>) -> Result<Hello> {
+    fn hello(&self, options: &StepOptions<T>) -> Result<Hello> {
         if child::is_privileged() {
             return Err(Error::config(
                 "a set-uid or set-gid program cannot start worker processes",
@@ -44,10 +44,10 @@ impl<S: 'static, T: Item, U: Item> ProcessWork<S, T, U> {
                 done: done.map_or(Some(None), |done| done.offsets().map(Some))?,
                 verb: verb.offsets()?,
                 index: 0,
-                count: setup.workers.1,
+                count: options.workers.1,
                 flat: self.flat,
-                timeout: setup.rules.timeout,
-                halt: setup.rules.retries > 0 || !setup.rules.skip,
+                timeout: options.rules.timeout,
+                halt: options.rules.retries > 0 || !options.rules.skip,
             })
         };
         let cause = "its function is in a shared library; a worker process can only run the executable's own";
@@ -60,8 +60,8 @@ impl<S: 'static, T: Item, U: Item> Work<T, U> for ProcessWork<S, T, U> {
         Profile::work("process", self.verb_name, self.flat)
     }
 
-    fn check(&self, setup: &Setup<T>) -> Result<()> {
-        match setup.workers.1 {
+    fn check(&self, options: &StepOptions<T>) -> Result<()> {
+        match options.workers.1 {
             ..=MAX_PROCESSES => self.value.clone().map(drop),
             n => Err(Error::config(format!(
                 "{n} workers are too many: a step may have {MAX_PROCESSES} processes"
@@ -69,21 +69,28 @@ impl<S: 'static, T: Item, U: Item> Work<T, U> for ProcessWork<S, T, U> {
         }
     }
 
-    fn launch(&self, upstream: BoxPull<T>, site: Site, setup: Setup<T>) -> Result<BoxOutlet<U>> {
+    fn launch(
+        &self,
+        upstream: BoxPull<T>,
+        context: StepContext,
+        options: StepOptions<T>,
+    ) -> Result<BoxOutlet<U>> {
         let (value, parts) = (self.value.clone()?, self.parts);
-        let crew = Crew {
+        let config = KindConfig {
             // A turn costs far more than a visit to the pool does.
-            slice: Duration::from_millis(2),
-            linger: Duration::from_millis(5),
-            open_desks: false,
-            ..Crew::local(self.flat, parts.1.is_some())
+            batch_time: Duration::from_millis(2),
+            longest_delay: Duration::from_millis(5),
+            reclaimable: false,
+            ..KindConfig::local(self.flat, parts.1.is_some())
         };
-        if site.env.serial {
+        if context.env.serial {
             let hire = move |worker| hire(parts, value.to_vec(), worker);
-            return Ok(Inline::bound(hire, crew, self.stateful).launch(upstream, site, setup));
+            return Ok(
+                Inline::bound(hire, config, self.stateful).launch(upstream, context, options)
+            );
         }
-        let welcome = Arc::new((self.hello(&setup)?, value));
-        let hire = move |shifts| proxy::start(shifts, welcome.clone());
-        Ok(Box::new(Pool::launch(site, setup, crew, upstream, hire)?))
+        let welcome = Arc::new((self.hello(&options)?, value));
+        let hire = move |handles| proxy::start(handles, welcome.clone());
+        Ok(Box::new(Pool::launch(context, options, config, upstream, hire)?))
     }
 }

@@ -13,7 +13,7 @@ use tokio::sync::{broadcast, oneshot, watch};
 
 use super::Options;
 use super::address::Address;
-use crate::engine::Site;
+use crate::engine::StepContext;
 use crate::{Error, Result};
 
 const RECONNECT_EVERY: Duration = Duration::from_millis(250);
@@ -77,16 +77,20 @@ impl Broker {
         Ok(Arc::new(broker))
     }
 
-    /// Runs `future` on the connection's thread, in the span of `site`, which a panic stops.
-    pub(super) fn spawn(&self, site: Site, future: impl Future<Output = ()> + Send + 'static) {
+    /// Runs `future` on the connection's thread, in the span of `context`, which a panic stops.
+    pub(super) fn spawn(
+        &self,
+        context: StepContext,
+        future: impl Future<Output = ()> + Send + 'static,
+    ) {
         // A program that exits on an error lets the last words go out first.
-        let hold = site.scope.hold();
+        let hold = context.scope.hold();
         let mut future = Box::pin(async move {
             future.await;
             drop(hold);
         });
         self.runtime.spawn(std::future::poll_fn(move |cx| {
-            let polled = site.guard(|| site.env.in_span(|| future.as_mut().poll(cx)));
+            let polled = context.guard(|| context.env.in_span(|| future.as_mut().poll(cx)));
             polled.unwrap_or(std::task::Poll::Ready(()))
         }));
     }
@@ -97,23 +101,23 @@ impl Broker {
         line.up.then_some(line.since)
     }
 
-    /// Runs `work` until `site` stops. It stops the site if `work` fails, or the broker stays away
+    /// Runs `work` until `context` stops. It stops the context if `work` fails, or the broker stays away
     /// for too long or denies something that `job` needs.
     pub(super) async fn attend(
         &self,
         job: &str,
-        site: &Site,
+        context: &StepContext,
         work: impl Future<Output = Result<()>>,
     ) {
         let outcome = tokio::select! {
             biased;
-            () = site.scope.token().cancelled() => Ok(()),
+            () = context.scope.token().cancelled() => Ok(()),
             error = self.denial(job) => Err(error),
             error = self.outage(job) => Err(error),
             outcome = work => outcome,
         };
         // The pipeline's error and not an item's, which `skip_errors` would hide.
-        let _ = outcome.map_err(|error| site.fail(error));
+        let _ = outcome.map_err(|error| context.fail(error));
     }
 
     async fn outage(&self, job: &str) -> Error {

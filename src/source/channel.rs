@@ -8,7 +8,7 @@ use tokio::sync::Semaphore;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 
 use super::source;
-use crate::engine::{Chunk, Demand, Flow, Mutex, Pull, Pulled, Site, discard, wake_fn};
+use crate::engine::{Chunk, Demand, Flow, Mutex, Pull, Pulled, StepContext, discard, wake_fn};
 use crate::{Error, Stage};
 
 /// A stage that is fed from anywhere, through a queue of `capacity` items.
@@ -31,18 +31,18 @@ pub fn channel<T: Send + 'static>(capacity: usize) -> (Sender<T>, Stage<T>) {
         receiver.close();
     }
     let inbox = Arc::new(Inbox { receiver: Mutex::new(receiver), consumer: AtomicWaker::new() });
-    let stage = source("channel", (0, None), move |site| {
+    let stage = source("channel", (0, None), move |context| {
         if capacity == 0 {
             return Err(Error::config("the channel's capacity is 0, and must be at least 1"));
         }
         let weak = Arc::downgrade(&inbox);
         let close = wake_fn(move || weak.upgrade().iter().for_each(|inbox| inbox.close()));
-        site.scope.on_drain(close.clone());
-        if site.scope.is_draining() {
+        context.scope.on_drain(close.clone());
+        if context.scope.is_draining() {
             close.wake_by_ref();
         }
-        site.scope.on_stop(close);
-        Ok(Channel { inbox, site, items: Vec::new() })
+        context.scope.on_stop(close);
+        Ok(Channel { inbox, context, items: Vec::new() })
     });
     (sender, stage)
 }
@@ -69,7 +69,7 @@ impl<T> Drop for Inbox<T> {
 
 struct Channel<T> {
     inbox: Arc<Inbox<T>>,
-    site: Site,
+    context: StepContext,
     items: Vec<T>,
 }
 
@@ -77,10 +77,10 @@ impl<T: Send> Pull<T> for Channel<T> {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<T>, demand: Demand) -> Pulled {
         self.inbox.consumer.register(cx.waker());
         let polled = self.inbox.receiver.lock().poll_recv_many(cx, &mut self.items, demand.most());
-        self.site.meter.count(self.items.len(), self.items.len());
+        self.context.meter.count(self.items.len(), self.items.len());
         out.extend(self.items.drain(..));
         // A stop closes the channel too, and that is no end.
-        self.site.scope.check()?;
+        self.context.scope.check()?;
         Ok(match polled {
             Poll::Ready(0) => Flow::End,
             Poll::Ready(_) => Flow::More,

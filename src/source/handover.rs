@@ -14,7 +14,8 @@ use std::time::{Duration, Instant};
 
 use super::spin::Spinner;
 use crate::engine::{
-    Alarm, Chunk, Demand, Flow, GRACE, Pull, Pulled, Site, Stopped, Stride, catch, discard, wake_fn,
+    Chunk, Demand, Flow, GRACE, Pull, PullSize, Pulled, StepContext, Stopped, Timer, catch,
+    discard, wake_fn,
 };
 use crate::{Error, Result};
 
@@ -30,14 +31,14 @@ const WAKE_UP: Duration = Duration::from_micros(50);
 pub(super) struct Handover<T> {
     shared: Arc<Shared<T>>,
     /// Until when a drain waits for the item that is being read.
-    patience: Option<(Alarm, Instant)>,
+    patience: Option<(Timer, Instant)>,
     /// Says about how many items the consumer takes in a millisecond.
-    stride: Stride,
+    pull_size: PullSize,
     spinner: Spinner,
 }
 
 struct Shared<T> {
-    site: Site,
+    context: StepContext,
     state: Mutex<State<T>>,
     wanted: Condvar,
     /// Counts the times that items were put in or taken out. It is only a hint for spinning.
@@ -59,14 +60,14 @@ struct State<T> {
     /// In lockstep, the last item was read quickly.
     quick: bool,
     consumer: Option<Waker>,
-    alarm: Option<Alarm>,
+    timer: Option<Timer>,
     ticking: bool,
 }
 
 impl<T: Send + 'static> Handover<T> {
     pub(super) fn start(
         items: impl Iterator<Item = Result<T>> + Send + 'static,
-        site: &Site,
+        context: &StepContext,
     ) -> Result<Self, Stopped> {
         let state = State {
             items: Chunk::new(),
@@ -79,20 +80,20 @@ impl<T: Send + 'static> Handover<T> {
             lockstep: false,
             quick: false,
             consumer: None,
-            alarm: Some(Alarm::new().map_err(|error| site.fail(error))?),
+            timer: Some(Timer::new().map_err(|error| context.fail(error))?),
             ticking: false,
         };
         let shared = Arc::new(Shared {
-            site: site.clone(),
+            context: context.clone(),
             state: Mutex::new(state),
             wanted: Condvar::new(),
             moves: AtomicU64::new(0),
         });
-        site.scope.on_drain(Shared::waker(&shared, |_| {}));
-        site.scope.on_stop(Shared::waker(&shared, |shared| shared.wanted.notify_one()));
+        context.scope.on_drain(Shared::waker(&shared, |_| {}));
+        context.scope.on_stop(Shared::waker(&shared, |shared| shared.wanted.notify_one()));
         let theirs = shared.clone();
-        site.spawn_thread(move || theirs.read(items))?;
-        Ok(Self { shared, patience: None, stride: Stride::new(), spinner: Spinner::default() })
+        context.spawn_thread(move || theirs.read(items))?;
+        Ok(Self { shared, patience: None, pull_size: PullSize::new(), spinner: Spinner::default() })
     }
 }
 
@@ -137,7 +138,7 @@ impl<T: Send + 'static> Shared<T> {
     }
 
     fn read(self: Arc<Self>, mut items: impl Iterator<Item = Result<T>>) {
-        let (scope, tick) = (&self.site.scope, Self::waker(&self, |_| {}));
+        let (scope, tick) = (&self.context.scope, Self::waker(&self, |_| {}));
         let (mut state, mut spinner) = (self.lock(), Spinner::default());
         let end = loop {
             if state.closed || scope.is_stopped() || scope.is_draining() {
@@ -167,7 +168,7 @@ impl<T: Send + 'static> Shared<T> {
             state.items.push_back(item);
             self.count_move();
             if state.credit > STREAK && !std::mem::replace(&mut state.ticking, true) {
-                state.alarm.iter_mut().for_each(|alarm| alarm.set(Instant::now() + LINGER, &tick));
+                state.timer.iter_mut().for_each(|timer| timer.set(Instant::now() + LINGER, &tick));
             }
             let gathering =
                 state.streaking && state.ticking && 2 * state.items.len() <= state.credit;
@@ -188,17 +189,17 @@ impl<T: Send + 'static> Shared<T> {
 
 impl<T: Send + 'static> Pull<T> for Handover<T> {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<T>, demand: Demand) -> Pulled {
-        let site = &self.shared.site;
+        let context = &self.shared.context;
         let mut state = self.shared.lock();
-        state.lockstep = demand.most() <= STREAK && self.stride.size() >= STREAK;
+        state.lockstep = demand.most() <= STREAK && self.pull_size.size() >= STREAK;
         let is_coming =
             state.lockstep && state.quick && state.items.is_empty() && state.end.is_none();
         if is_coming && self.spinner.is_due() {
             state = self.shared.spin(state, &mut self.spinner, WAKE_UP);
         }
         let given = out.take_from(&mut state.items, demand.most());
-        site.meter.count(given, given);
-        self.stride.count(given);
+        context.meter.count(given, given);
+        self.pull_size.count(given);
         state.credit = demand.most() - given;
         if given > 0 {
             state.streaking = given >= STREAK;
@@ -208,15 +209,15 @@ impl<T: Send + 'static> Pull<T> for Handover<T> {
         let flow = match &state.end {
             _ if !state.items.is_empty() => Flow::More,
             // A stop ends the thread too, and that is no end.
-            Some(Ok(())) => site.scope.check().map(|()| Flow::End)?,
+            Some(Ok(())) => context.scope.check().map(|()| Flow::End)?,
             // The items before an error are given first.
             Some(Err(_)) if given > 0 => Flow::More,
             Some(Err(error)) => {
                 let error = error.clone();
                 drop(state);
-                return Err(site.fail(error));
+                return Err(context.fail(error));
             }
-            None if site.scope.is_draining() && !state.reading => Flow::End,
+            None if context.scope.is_draining() && !state.reading => Flow::End,
             // No waker is left, as the next pull is likely to find its item by spinning.
             None if given > 0 && state.lockstep => Flow::More,
             None => Flow::Wait,
@@ -228,14 +229,16 @@ impl<T: Send + 'static> Pull<T> for Handover<T> {
             self.shared.wanted.notify_one();
         }
 
-        if flow == Flow::Wait && site.scope.is_draining() {
+        if flow == Flow::Wait && context.scope.is_draining() {
             // An item that is on its way must not be lost, but the iterator may never return.
-            let (alarm, until) = match &mut self.patience {
+            let (timer, until) = match &mut self.patience {
                 Some(patience) => patience,
-                none => none
-                    .insert((Alarm::new().map_err(|e| site.fail(e))?, Instant::now() + GRACE / 2)),
+                none => none.insert((
+                    Timer::new().map_err(|e| context.fail(e))?,
+                    Instant::now() + GRACE / 2,
+                )),
             };
-            if alarm.poll_until(cx, Some(*until)).is_ready() {
+            if timer.poll_until(cx, Some(*until)).is_ready() {
                 return Ok(Flow::End);
             }
         }
@@ -248,7 +251,7 @@ impl<T> Drop for Handover<T> {
         let mut state = self.shared.lock();
         state.closed = true;
         let leftovers =
-            (std::mem::take(&mut state.items), state.alarm.take(), state.consumer.take());
+            (std::mem::take(&mut state.items), state.timer.take(), state.consumer.take());
         drop(state);
         self.shared.wanted.notify_one();
         discard(leftovers);

@@ -7,7 +7,7 @@ use std::vec;
 
 use super::handover::Handover;
 use super::{from_memory, from_vec, source, source_error};
-use crate::engine::{Chunk, Demand, Flow, Pull, Pulled, Site, catch};
+use crate::engine::{Chunk, Demand, Flow, Pull, Pulled, StepContext, catch};
 use crate::error::BoxError;
 use crate::{Result, Stage};
 
@@ -70,8 +70,8 @@ fn never_blocks<T: 'static>(items: &dyn Any) -> bool {
 fn from_results<T: Send + 'static>(
     items: impl Iterator<Item = Result<T>> + Send + 'static,
 ) -> Stage<T> {
-    source("from_iter", items.size_hint(), |site| {
-        Ok(Iter { items: Some(items), thread: None, site })
+    source("from_iter", items.size_hint(), |context| {
+        Ok(Iter { items: Some(items), thread: None, context })
     })
 }
 
@@ -79,30 +79,30 @@ struct Iter<T, I> {
     /// Here until a pull that must not block sends it to its thread.
     items: Option<I>,
     thread: Option<Handover<T>>,
-    site: Site,
+    context: StepContext,
 }
 
 impl<T: Send + 'static, I: Iterator<Item = Result<T>> + Send + 'static> Pull<T> for Iter<T, I> {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<T>, demand: Demand) -> Pulled {
-        let site = &self.site;
+        let context = &self.context;
         if let Some(items) = &mut self.items {
-            if site.scope.is_draining() {
+            if context.scope.is_draining() {
                 return Ok(Flow::End);
             }
-            if demand.may_block && !site.env.may_drain {
+            if demand.may_block && !context.env.may_drain {
                 // One at a time, as the next item may depend on this one's fate.
                 let next = catch(|| items.next().transpose()).flatten();
-                let Some(item) = next.map_err(|error| site.fail(error))? else {
-                    site.guard(|| self.items = None)?;
+                let Some(item) = next.map_err(|error| context.fail(error))? else {
+                    context.guard(|| self.items = None)?;
                     return Ok(Flow::End);
                 };
                 out.push_back(item);
-                site.meter.count(1, 1);
+                context.meter.count(1, 1);
                 return Ok(Flow::More);
             }
         }
         if let Some(items) = self.items.take() {
-            self.thread = Some(Handover::start(items, site)?);
+            self.thread = Some(Handover::start(items, context)?);
         }
         self.thread.as_mut().map_or(Ok(Flow::End), |thread| thread.pull(cx, out, demand))
     }

@@ -5,7 +5,7 @@ use std::task::Context;
 
 use super::source;
 use crate::Stage;
-use crate::engine::{Chunk, Demand, Flow, Pull, Pulled, Site};
+use crate::engine::{Chunk, Demand, Flow, Pull, Pulled, StepContext};
 
 pub(crate) fn from_vec<T: Send + 'static>(items: Vec<T>) -> Stage<T> {
     from_memory(Chunk::from(VecDeque::from(items)))
@@ -15,25 +15,25 @@ pub(crate) fn from_memory<I>(items: I) -> Stage<I::Item>
 where
     I: Iterator<Item: Send> + Send + 'static,
 {
-    source("source", items.size_hint(), |site| Ok(Memory { items, site }))
+    source("source", items.size_hint(), |context| Ok(Memory { items, context }))
 }
 
 struct Memory<I> {
     items: I,
-    site: Site,
+    context: StepContext,
 }
 
 impl<I: Iterator + Send> Pull<I::Item> for Memory<I> {
     fn pull(&mut self, _: &mut Context<'_>, out: &mut Chunk<I::Item>, demand: Demand) -> Pulled {
-        if self.site.scope.is_draining() {
+        if self.context.scope.is_draining() {
             return Ok(Flow::End);
         }
         // A loan cannot be called in, and would be run after the drain.
-        let most = if self.site.env.may_drain { demand.most() } else { demand.with_spare() };
+        let most = if self.context.env.may_drain { demand.most() } else { demand.with_spare() };
         let before = out.len();
-        self.site.guard(|| out.extend(self.items.by_ref().take(most)))?;
+        self.context.guard(|| out.extend(self.items.by_ref().take(most)))?;
         let given = out.len() - before;
-        self.site.meter.count(given, given);
+        self.context.meter.count(given, given);
         Ok(if given < most || self.items.size_hint().1 == Some(0) { Flow::End } else { Flow::More })
     }
 }

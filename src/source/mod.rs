@@ -14,7 +14,7 @@ pub(crate) use memory::{from_memory, from_vec};
 pub use stream::PipeExt;
 pub use ticker::ticker;
 
-use crate::engine::{AnyPull, Meter, Profile, Pull, Role, Site, Stopped, Yield};
+use crate::engine::{AnyPull, Meter, Profile, Pull, Role, StepContext, Stopped, Yield};
 use crate::error::BoxError;
 use crate::stage::{Origin, Plan};
 use crate::{Error, Result, Stage};
@@ -23,22 +23,22 @@ use crate::{Error, Result, Stage};
 pub(crate) fn source<T: Send + 'static, P: Pull<T> + 'static>(
     label: &'static str,
     size: (usize, Option<usize>),
-    launch: impl FnOnce(Site) -> Result<P> + Send + 'static,
+    launch: impl FnOnce(StepContext) -> Result<P> + Send + 'static,
 ) -> Stage<T> {
     let total = size.1.filter(|&most| most == size.0).map(|total| total as u64);
     let profile = Profile { total, ..Profile::new(label, Role::Source, Yield::One) };
-    let source = Source(move |site: Site| match launch(site.clone()) {
+    let source = Source(move |context: StepContext| match launch(context.clone()) {
         Ok(pull) => Ok(AnyPull::new(pull)),
-        Err(error) => Err(site.fail(error)),
+        Err(error) => Err(context.fail(error)),
     });
     Stage::from_plan(Plan::new(source, Meter::new(None, profile, Vec::new())))
 }
 
 struct Source<F>(F);
 
-impl<F: FnOnce(Site) -> Result<AnyPull, Stopped> + Send> Origin for Source<F> {
-    fn launch(self: Box<Self>, site: Site) -> Result<AnyPull, Stopped> {
-        (self.0)(site)
+impl<F: FnOnce(StepContext) -> Result<AnyPull, Stopped> + Send> Origin for Source<F> {
+    fn launch(self: Box<Self>, context: StepContext) -> Result<AnyPull, Stopped> {
+        (self.0)(context)
     }
 }
 

@@ -9,7 +9,7 @@ use futures::{Stream, StreamExt, TryStream, TryStreamExt};
 use tokio::runtime::Handle;
 
 use super::{source, source_error};
-use crate::engine::{Chunk, Demand, Flow, Pull, Pulled, Site, Stopwatch, catch, wake_fn};
+use crate::engine::{Chunk, Demand, Flow, Pull, Pulled, StepContext, Stopwatch, catch, wake_fn};
 use crate::error::BoxError;
 use crate::{Error, Result, Stage, Step};
 
@@ -70,18 +70,18 @@ pub(super) fn from_stream<T: Send + 'static>(
     label: &'static str,
     stream: impl Stream<Item = Result<T>> + Send + 'static,
 ) -> Stage<T> {
-    source(label, stream.size_hint(), |site| {
+    source(label, stream.size_hint(), |context| {
         let consumer = Arc::new(AtomicWaker::new());
         let on_drain = consumer.clone();
-        site.scope.on_drain(wake_fn(move || on_drain.wake()));
-        let runtime = site.env.runtime()?.clone();
-        Ok(Streaming { stream: Box::pin(stream), site, runtime, consumer, error: None })
+        context.scope.on_drain(wake_fn(move || on_drain.wake()));
+        let runtime = context.env.runtime()?.clone();
+        Ok(Streaming { stream: Box::pin(stream), context, runtime, consumer, error: None })
     })
 }
 
 struct Streaming<S> {
     stream: Pin<Box<S>>,
-    site: Site,
+    context: StepContext,
     runtime: Handle,
     consumer: Arc<AtomicWaker>,
     /// Held back for one pull, so that the items before it are given first.
@@ -91,19 +91,19 @@ struct Streaming<S> {
 impl<T, S: Stream<Item = Result<T>> + Send> Pull<T> for Streaming<S> {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<T>, demand: Demand) -> Pulled {
         if let Some(error) = self.error.take() {
-            return Err(self.site.fail(error));
+            return Err(self.context.fail(error));
         }
         let (before, mut stopwatch) = (out.len(), Stopwatch::new());
         // Any thread may pull, and the stream may want timers or to spawn.
         let _inside = self.runtime.enter();
         let polled = catch(|| {
-            while !self.site.scope.is_draining() {
+            while !self.context.scope.is_draining() {
                 match self.stream.as_mut().poll_next(cx) {
                     Poll::Ready(Some(item)) => out.push_back(item?),
                     Poll::Ready(None) => break,
                     Poll::Pending => {
                         self.consumer.register(cx.waker());
-                        return Ok(if self.site.scope.is_draining() {
+                        return Ok(if self.context.scope.is_draining() {
                             Flow::End
                         } else {
                             Flow::Wait
@@ -116,10 +116,10 @@ impl<T, S: Stream<Item = Result<T>> + Send> Pull<T> for Streaming<S> {
             }
             Ok(Flow::End)
         });
-        self.site.meter.count(out.len() - before, out.len() - before);
+        self.context.meter.count(out.len() - before, out.len() - before);
         match polled.flatten() {
             Ok(flow) => Ok(flow),
-            Err(error) if out.len() == before => Err(self.site.fail(error)),
+            Err(error) if out.len() == before => Err(self.context.fail(error)),
             Err(error) => {
                 self.error = Some(error);
                 Ok(Flow::More)

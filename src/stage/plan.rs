@@ -5,14 +5,14 @@ use std::task::{Context, Waker};
 
 use futures::future::BoxFuture;
 
-use crate::engine::{AnyPull, Env, Meter, Scope, Site, Stopped, catch};
+use crate::engine::{AnyPull, Env, Meter, Scope, StepContext, Stopped, catch};
 use crate::step::{Node, Order};
 use crate::{Error, Result};
 
 /// Where a plan's items come from: a source, or other plans.
 pub(crate) trait Origin: Send {
-    /// Fails the site's scope if it cannot start.
-    fn launch(self: Box<Self>, site: Site) -> Result<AnyPull, Stopped>;
+    /// Fails the context's scope if it cannot start.
+    fn launch(self: Box<Self>, context: StepContext) -> Result<AnyPull, Stopped>;
 
     /// Finds `Config` errors before anything in the pipeline is started.
     fn check(&self) -> Result<()> {
@@ -112,14 +112,14 @@ impl Plan {
         let mut env = env.clone();
         env.serial |= self.serial;
         env.may_drain |= !self.stops.is_empty();
-        let site = |scope: &Scope, meter: &Arc<Meter>, ordered| Site {
+        let context = |scope: &Scope, meter: &Arc<Meter>, ordered| StepContext {
             env: env.clone(),
             scope: scope.clone(),
             meter: meter.clone(),
             ordered,
         };
 
-        let end = site(scope, self.meter(), false);
+        let end = context(scope, self.meter(), false);
         self.stops.into_iter().try_for_each(|future| drain_on(future, &end))?;
 
         // The scope of the origin, then that of each step.
@@ -130,22 +130,25 @@ impl Plan {
         }
         scopes.reverse();
 
-        let mut pull = self.origin.launch(site(&scopes[0], &self.origin_meter, false))?;
+        let mut pull = self.origin.launch(context(&scopes[0], &self.origin_meter, false))?;
         pull = pull.probed(&self.origin_meter);
         for (index, (node, meter)) in self.steps.iter().enumerate() {
-            let site = site(&scopes[index + 1], meter, index < self.ordered);
-            let launched = node.link.launch(pull, site.clone(), &scopes[index]);
-            pull = launched.map_err(|error| site.fail(error))?.probed(meter);
+            let context = context(&scopes[index + 1], meter, index < self.ordered);
+            let launched = node.link.launch(pull, context.clone(), &scopes[index]);
+            pull = launched.map_err(|error| context.fail(error))?.probed(meter);
         }
         Ok(pull)
     }
 }
 
-/// Drains the site's scope when `future` ends.
-pub(super) fn drain_on(mut future: BoxFuture<'static, ()>, site: &Site) -> Result<(), Stopped> {
-    let scope = site.scope.clone();
+/// Drains the context's scope when `future` ends.
+pub(super) fn drain_on(
+    mut future: BoxFuture<'static, ()>,
+    context: &StepContext,
+) -> Result<(), Stopped> {
+    let scope = context.scope.clone();
     let fail = |scope: &Scope, error: Error| scope.fail(error.at("the future of `stop_on`"));
-    let runtime = site.env.runtime().map_err(|error| scope.fail(error))?;
+    let runtime = context.env.runtime().map_err(|error| scope.fail(error))?;
     let _inside = runtime.enter();
     // Before any item is read: `ctrl_c()` only listens once polled, and a token may be cancelled.
     let first = catch(|| future.as_mut().poll(&mut Context::from_waker(Waker::noop())));
@@ -153,7 +156,7 @@ pub(super) fn drain_on(mut future: BoxFuture<'static, ()>, site: &Site) -> Resul
         scope.drain();
         return Ok(());
     }
-    site.spawn(async move {
+    context.spawn(async move {
         let future = futures::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(future));
         match scope.token().run_until_cancelled(future).await {
             Some(Ok(())) => scope.drain(),

@@ -9,8 +9,8 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 
 use super::plan::{Origin, Plan, drain_on};
 use crate::engine::{
-    AnyPull, BoxPull, Chores, Chunk, Demand, Env, Flow, MAX_CHUNK, Meter, Pull, Pulled, Scope,
-    Settling, Site, Stopped, Stride, catch, discard,
+    AnyPull, BoxPull, Chunk, Demand, Env, Flow, InlineTasks, MAX_CHUNK, Meter, Pull, PullSize,
+    Pulled, Scope, Settling, StepContext, Stopped, catch, discard,
 };
 use crate::{Error, Result};
 
@@ -28,7 +28,7 @@ pub(super) struct Reader<T> {
     pull: Option<BoxPull<T>>,
     buffer: Chunk<T>,
     scope: Scope,
-    stride: Stride,
+    pull_size: PullSize,
     /// Work done since the task was last offered to the runtime, in items.
     effort: usize,
     settling: Settling,
@@ -37,7 +37,7 @@ pub(super) struct Reader<T> {
     in_order: bool,
     /// A `stop_on` came after the start, so the source does not know that it must not block.
     may_drain: bool,
-    chores: Chores,
+    inline_tasks: InlineTasks,
     pub(super) runtime: Option<Handle>,
     pub(super) meter: Arc<Meter>,
 }
@@ -59,13 +59,13 @@ impl<T: Send + 'static> Reader<T> {
             pull: pull.ok().map(AnyPull::typed),
             buffer: Chunk::new(),
             scope,
-            stride: Stride::new(),
+            pull_size: PullSize::new(),
             effort: 0,
             settling: Settling::default(),
             closed: false,
             in_order,
             may_drain: false,
-            chores: env.chores,
+            inline_tasks: env.inline_tasks,
             runtime,
             meter,
         }
@@ -94,7 +94,7 @@ impl<T: Send + 'static> Reader<T> {
             if let Some(item) = self.buffered() {
                 return Poll::Ready(Some(Ok(item)));
             }
-            let spare = self.stride.size() - 1;
+            let spare = self.pull_size.size() - 1;
             let may_block = mode == Mode::Blocking && !self.may_drain;
             let demand = Demand { want: 1, spare, greedy: false, may_block };
             if !ready!(self.poll_more(cx, demand, mode)) {
@@ -131,7 +131,7 @@ impl<T: Send + 'static> Reader<T> {
         let before = self.buffer.len();
         let pulled = catch(|| pull.pull(cx, &mut self.buffer, demand));
         let got = self.buffer.len() - before;
-        self.stride.count(got);
+        self.pull_size.count(got);
         self.effort += got;
         match pulled {
             Ok(Ok(Flow::More | Flow::Wait)) if got > 0 => Poll::Ready(true),
@@ -163,7 +163,7 @@ impl<T: Send + 'static> Reader<T> {
         if mode == Mode::Blocking {
             self.refuse_deadlock();
         }
-        self.chores.poll(cx);
+        self.inline_tasks.poll(cx);
         match self.scope.wake_reader_on_stop(cx.waker()) {
             Ok(()) => Poll::Pending,
             Err(Stopped) => Poll::Ready(false),
@@ -213,7 +213,10 @@ impl<T: Send + 'static> Reader<T> {
     pub(super) fn stop_on(&mut self, future: BoxFuture<'static, ()>) {
         self.may_drain = true;
         let (env, scope) = (Env::new(self.runtime.clone()), self.scope.clone());
-        let _ = drain_on(future, &Site { env, scope, meter: self.meter.clone(), ordered: false });
+        let _ = drain_on(
+            future,
+            &StepContext { env, scope, meter: self.meter.clone(), ordered: false },
+        );
     }
 }
 
@@ -226,9 +229,9 @@ impl<T> Drop for Reader<T> {
 
 /// A stage that has started goes on as the origin of the steps that are attached to it later.
 impl<T: Send + 'static> Origin for Reader<T> {
-    fn launch(mut self: Box<Self>, site: Site) -> Result<AnyPull, Stopped> {
-        self.may_drain |= site.env.may_drain;
-        site.scope.adopt(&self.scope, true);
+    fn launch(mut self: Box<Self>, context: StepContext) -> Result<AnyPull, Stopped> {
+        self.may_drain |= context.env.may_drain;
+        context.scope.adopt(&self.scope, true);
         Ok(AnyPull::from_box(self))
     }
 
@@ -253,7 +256,7 @@ impl<T: Send> Pull<T> for Reader<T> {
             return Ok(Flow::More);
         }
         let demand = Demand { may_block: demand.may_block && !self.may_drain, ..demand };
-        self.chores.poll(cx);
+        self.inline_tasks.poll(cx);
         match &mut self.pull {
             Some(pull) => pull.pull(cx, out, demand),
             None => self.scope.error().map_or(Ok(Flow::End), |_| Err(Stopped)),

@@ -7,7 +7,7 @@ use std::task::Context;
 use super::{Link, Node, Order, Step, WorkLink, kind};
 use crate::Result;
 use crate::engine::{
-    AnyPull, BoxOutlet, Chunk, Demand, Mark, Meter, Profile, Pull, Pulled, Scope, Site,
+    AnyPull, BoxOutlet, Chunk, Demand, Mark, Meter, Profile, Pull, Pulled, Scope, StepContext,
 };
 
 /// What became of an item, which is named by its place in the step's input, from 0.
@@ -41,8 +41,8 @@ impl<T: Send + 'static, U: Send + 'static> Link for Events<T, U> {
         self.0.profile()
     }
 
-    fn launch(&self, upstream: AnyPull, site: Site, _: &Scope) -> Result<AnyPull> {
-        let outlet = self.0.start(upstream.typed(), site, true)?;
+    fn launch(&self, upstream: AnyPull, context: StepContext, _: &Scope) -> Result<AnyPull> {
+        let outlet = self.0.start(upstream.typed(), context, true)?;
         let (results, marks) = (Chunk::new(), VecDeque::new());
         Ok(AnyPull::new(Running { outlet, results, marks, unwanted: self.1.clone() }))
     }
@@ -67,7 +67,7 @@ impl<U: Send> Pull<Event<U>> for Running<U> {
     /// Gives the ends of the items on top of the results that were asked for.
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<Event<U>>, demand: Demand) -> Pulled {
         if let Some(seq) = (self.unwanted)() {
-            self.outlet.cut(seq);
+            self.outlet.cancel_item(seq);
         }
         let flow = self.outlet.pull(cx, &mut self.results, demand)?;
         self.outlet.take_marks(&mut self.marks);

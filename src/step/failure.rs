@@ -21,7 +21,7 @@ impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
     /// assert_eq!(([1] | hang).wait().unwrap_err().kind(), ErrorKind::TimedOut);
     /// ```
     pub fn timeout(self, limit: Duration) -> Self {
-        self.set(|setup| setup.rules.timeout = Some(limit))
+        self.set(|options| options.rules.timeout = Some(limit))
     }
 
     /// Gives an item that fails, panics, times out or crashes up to `n` more attempts, on the
@@ -43,9 +43,9 @@ impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
     where
         T: Clone,
     {
-        self.set(|setup| {
-            setup.rules.retries = n;
-            setup.rules.copy = Some(T::clone);
+        self.set(|options| {
+            options.rules.retries = n;
+            options.rules.copy = Some(T::clone);
         })
     }
 
@@ -63,7 +63,7 @@ impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
     ///     .backoff(Duration::from_millis(100), Duration::from_secs(5));
     /// ```
     pub fn backoff(self, first: Duration, max: Duration) -> Self {
-        self.set(|setup| setup.rules.backoff = Some((first, max)))
+        self.set(|options| options.rules.backoff = Some((first, max)))
     }
 
     /// Retries only the errors for which `wanted` is true.
@@ -76,7 +76,7 @@ impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
     ///     .retry_if(|error| error.kind() == ErrorKind::TimedOut);
     /// ```
     pub fn retry_if(self, wanted: impl Fn(&Error) -> bool + Send + Sync + 'static) -> Self {
-        self.set(|setup| setup.rules.retry_if = Some(Arc::new(wanted)))
+        self.set(|options| options.rules.retry_if = Some(Arc::new(wanted)))
     }
 
     /// Drops an item that fails for good, and goes on.
@@ -92,7 +92,7 @@ impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
     /// # Ok::<(), pipeln::Error>(())
     /// ```
     pub fn skip_errors(self) -> Self {
-        self.set(|setup| setup.rules.skip = true)
+        self.set(|options| options.rules.skip = true)
     }
 
     /// Like [`skip_errors`](Self::skip_errors), and tells `report` of each error.
@@ -107,7 +107,7 @@ impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
     /// # Ok::<(), pipeln::Error>(())
     /// ```
     pub fn on_error(self, report: impl Fn(Error) + Send + Sync + 'static) -> Self {
-        self.set(|setup| setup.rules.on_error = Some(Arc::new(report))).skip_errors()
+        self.set(|options| options.rules.on_error = Some(Arc::new(report))).skip_errors()
     }
 
     /// Like [`on_error`](Self::on_error), with the item that is dropped.
@@ -127,9 +127,9 @@ impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
     where
         T: Clone,
     {
-        self.skip_errors().set(|setup| {
-            setup.rules.dead_letter = Some(Arc::new(move |(item, error)| send(item, error)));
-            setup.rules.copy = Some(T::clone);
+        self.skip_errors().set(|options| {
+            options.rules.dead_letter = Some(Arc::new(move |(item, error)| send(item, error)));
+            options.rules.copy = Some(T::clone);
         })
     }
 
@@ -145,6 +145,6 @@ impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
     /// assert!((["1", "x", "y"] | parse).wait().is_err());
     /// ```
     pub fn max_errors(self, n: usize) -> Self {
-        self.set(|setup| setup.rules.max_errors = Some(n)).skip_errors()
+        self.set(|options| options.rules.max_errors = Some(n)).skip_errors()
     }
 }

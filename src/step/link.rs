@@ -4,13 +4,13 @@ use std::any::Any;
 use std::sync::Arc;
 
 use crate::Result;
-use crate::engine::{AnyPull, Meter, Profile, Scope, Site};
+use crate::engine::{AnyPull, Meter, Profile, Scope, StepContext};
 
 /// What a link does to the order of items.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Order {
     Keeps,
-    /// Keeps it only when [`Site::ordered`] says so.
+    /// Keeps it only when [`StepContext::ordered`] says so.
     Mixes,
     /// Tells everything before it to keep it.
     Asks,
@@ -19,9 +19,14 @@ pub(crate) enum Order {
 pub(crate) trait Link: Any + Send + Sync {
     fn profile(&self) -> Profile;
 
-    /// Starts the step. `upstream_scope` is the site's own unless the link
+    /// Starts the step. `upstream_scope` is the context's own unless the link
     /// [ends its upstream](Self::ends_upstream).
-    fn launch(&self, upstream: AnyPull, site: Site, upstream_scope: &Scope) -> Result<AnyPull>;
+    fn launch(
+        &self,
+        upstream: AnyPull,
+        context: StepContext,
+        upstream_scope: &Scope,
+    ) -> Result<AnyPull>;
 
     /// The step's node in the pipeline's graph.
     fn meter(&self, name: Arc<str>, input: Arc<Meter>) -> Arc<Meter> {

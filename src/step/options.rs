@@ -21,7 +21,7 @@ impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
     /// # Ok::<(), pipeln::Error>(())
     /// ```
     pub fn workers(self, n: usize) -> Self {
-        self.set(|setup| (setup.workers, setup.autoscale) = ((n, n), false))
+        self.set(|options| (options.workers, options.autoscale) = ((n, n), false))
     }
 
     /// In place of [`workers`](Self::workers): the step finds its own count within `range`.
@@ -45,7 +45,7 @@ impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
     /// # Ok::<(), pipeln::Error>(())
     /// ```
     pub fn autoscale(self, range: RangeInclusive<usize>) -> Self {
-        self.set(|setup| (setup.workers, setup.autoscale) = (range.into_inner(), true))
+        self.set(|options| (options.workers, options.autoscale) = (range.into_inner(), true))
     }
 
     /// Lets the step hold at most `n + workers` items, whether they are waiting, running, or done
@@ -63,7 +63,7 @@ impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
     /// assert_eq!(frames.into_iter().count(), 20);
     /// ```
     pub fn maxsize(self, n: usize) -> Self {
-        self.set(|setup| setup.maxsize = Some(n))
+        self.set(|options| options.maxsize = Some(n))
     }
 
     /// Sends items with equal keys to the same worker, in order.
@@ -87,7 +87,7 @@ impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
             key(item).hash(&mut hasher);
             hasher.finish()
         };
-        self.set(|setup| setup.key = Some(Arc::new(hash)))
+        self.set(|options| options.key = Some(Arc::new(hash)))
     }
 
     /// Makes each attempt wait for `limit`. A step may have several.
@@ -103,6 +103,6 @@ impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
     /// # Ok::<(), pipeln::Error>(())
     /// ```
     pub fn limit(self, limit: &Limit) -> Self {
-        self.set(|setup| setup.rules.limits.add(limit))
+        self.set(|options| options.rules.limits.add(limit))
     }
 }

@@ -6,17 +6,17 @@ use std::task::Context;
 use super::{Link, Order, Step};
 use crate::Result;
 use crate::engine::{
-    AnyPull, BoxPull, Chunk, Demand, Profile, Pull, Pulled, Role, Scope, Site, Yield,
+    AnyPull, BoxPull, Chunk, Demand, Profile, Pull, Pulled, Role, Scope, StepContext, Yield,
 };
 
 pub(crate) fn ordered<T: Send + 'static>(kind: &'static str) -> Step<T, T> {
-    let launch = |upstream: AnyPull, site| AnyPull::new(Pass::<T>(upstream.typed(), site));
+    let launch = |upstream: AnyPull, context| AnyPull::new(Pass::<T>(upstream.typed(), context));
     Step::new(Ordered { kind, launch })
 }
 
 struct Ordered {
     kind: &'static str,
-    launch: fn(AnyPull, Site) -> AnyPull,
+    launch: fn(AnyPull, StepContext) -> AnyPull,
 }
 
 impl Link for Ordered {
@@ -24,8 +24,8 @@ impl Link for Ordered {
         Profile::new(format!("{}::ordered", self.kind), Role::Flow, Yield::One)
     }
 
-    fn launch(&self, upstream: AnyPull, site: Site, _: &Scope) -> Result<AnyPull> {
-        Ok((self.launch)(upstream, site))
+    fn launch(&self, upstream: AnyPull, context: StepContext, _: &Scope) -> Result<AnyPull> {
+        Ok((self.launch)(upstream, context))
     }
 
     fn order(&self) -> Order {
@@ -33,7 +33,7 @@ impl Link for Ordered {
     }
 }
 
-struct Pass<T>(BoxPull<T>, Site);
+struct Pass<T>(BoxPull<T>, StepContext);
 
 impl<T> Pull<T> for Pass<T> {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<T>, demand: Demand) -> Pulled {

@@ -3,18 +3,23 @@
 use std::sync::Arc;
 
 use super::{Link, Order, Step};
-use crate::engine::pool::Setup;
-use crate::engine::{AnyPull, BoxOutlet, BoxPull, Meter, Profile, Scope, Site};
+use crate::engine::pool::StepOptions;
+use crate::engine::{AnyPull, BoxOutlet, BoxPull, Meter, Profile, Scope, StepContext};
 use crate::{Error, Result};
 
 /// A kind's way to run one verb and function.
 pub(crate) trait Work<T, U>: Send + Sync {
     fn profile(&self) -> Profile;
 
-    fn launch(&self, upstream: BoxPull<T>, site: Site, setup: Setup<T>) -> Result<BoxOutlet<U>>;
+    fn launch(
+        &self,
+        upstream: BoxPull<T>,
+        context: StepContext,
+        options: StepOptions<T>,
+    ) -> Result<BoxOutlet<U>>;
 
     /// Finds the `Config` errors that are the kind's own.
-    fn check(&self, _setup: &Setup<T>) -> Result<()> {
+    fn check(&self, _setup: &StepOptions<T>) -> Result<()> {
         Ok(())
     }
 
@@ -26,16 +31,16 @@ pub(crate) trait Work<T, U>: Send + Sync {
 
 pub(crate) struct WorkLink<T, U> {
     pub(crate) work: Arc<dyn Work<T, U>>,
-    pub(crate) setup: Setup<T>,
+    pub(crate) options: StepOptions<T>,
 }
 
 impl<T: Send + 'static, U: Send + 'static, K> Step<T, U, K> {
     pub(crate) fn from_work(work: impl Work<T, U> + 'static) -> Self {
-        Self::new(WorkLink { work: Arc::new(work), setup: Setup::default() })
+        Self::new(WorkLink { work: Arc::new(work), options: StepOptions::default() })
     }
 
-    pub(crate) fn set(self, change: impl FnOnce(&mut Setup<T>)) -> Self {
-        self.edit(|link: &mut WorkLink<T, U>| change(&mut link.setup))
+    pub(crate) fn set(self, change: impl FnOnce(&mut StepOptions<T>)) -> Self {
+        self.edit(|link: &mut WorkLink<T, U>| change(&mut link.options))
     }
 }
 
@@ -44,31 +49,31 @@ impl<T, U> WorkLink<T, U> {
     pub(crate) fn start(
         &self,
         upstream: BoxPull<T>,
-        site: Site,
+        context: StepContext,
         traced: bool,
     ) -> Result<BoxOutlet<U>> {
-        let mut setup = Setup { traced, ..self.setup.clone() };
-        if site.env.serial {
-            (setup.workers, setup.autoscale, setup.maxsize) = ((1, 1), false, Some(0));
-            site.meter.workers.set(1);
+        let mut options = StepOptions { traced, ..self.options.clone() };
+        if context.env.serial {
+            (options.workers, options.autoscale, options.maxsize) = ((1, 1), false, Some(0));
+            context.meter.workers.set(1);
         }
-        self.work.launch(upstream, site, setup)
+        self.work.launch(upstream, context, options)
     }
 }
 
 impl<T: Send + 'static, U: Send + 'static> Link for WorkLink<T, U> {
     fn profile(&self) -> Profile {
-        let workers = if self.work.is_concurrent() { self.setup.workers } else { (1, 1) };
-        let (keyed, limited) = (self.setup.key.is_some(), !self.setup.rules.limits.is_empty());
+        let workers = if self.work.is_concurrent() { self.options.workers } else { (1, 1) };
+        let (keyed, limited) = (self.options.key.is_some(), !self.options.rules.limits.is_empty());
         Profile { workers, keyed, limited, ..self.work.profile() }
     }
 
-    fn launch(&self, upstream: AnyPull, site: Site, _: &Scope) -> Result<AnyPull> {
-        Ok(AnyPull::from_box(self.start(upstream.typed(), site, false)?))
+    fn launch(&self, upstream: AnyPull, context: StepContext, _: &Scope) -> Result<AnyPull> {
+        Ok(AnyPull::from_box(self.start(upstream.typed(), context, false)?))
     }
 
     fn check(&self, _: &Meter) -> Result<()> {
-        let Setup { workers: (min, max), autoscale, .. } = self.setup;
+        let StepOptions { workers: (min, max), autoscale, .. } = self.options;
         let refuse = |cause: &str| Err(Error::config(cause));
         if min == 0 {
             return refuse("it has 0 workers, and needs at least 1");
@@ -76,18 +81,18 @@ impl<T: Send + 'static, U: Send + 'static> Link for WorkLink<T, U> {
         if min > max {
             return refuse(&format!("the `autoscale` range {min}..={max} is empty"));
         }
-        if autoscale && self.setup.key.is_some() {
+        if autoscale && self.options.key.is_some() {
             return refuse("`autoscale` would move the keys of `key_by` between workers");
         }
-        if self.setup.recycle_after == Some(0) {
+        if self.options.recycle_after == Some(0) {
             return refuse("`recycle_after` is 0, and a worker must run at least 1 item");
         }
-        self.setup.rules.check()?;
-        self.work.check(&self.setup)
+        self.options.rules.check()?;
+        self.work.check(&self.options)
     }
 
     fn order(&self) -> Order {
-        if self.work.is_concurrent() && self.setup.workers.1 > 1 {
+        if self.work.is_concurrent() && self.options.workers.1 > 1 {
             Order::Mixes
         } else {
             Order::Keeps
@@ -97,6 +102,6 @@ impl<T: Send + 'static, U: Send + 'static> Link for WorkLink<T, U> {
 
 impl<T, U> Clone for WorkLink<T, U> {
     fn clone(&self) -> Self {
-        Self { work: self.work.clone(), setup: self.setup.clone() }
+        Self { work: self.work.clone(), options: self.options.clone() }
     }
 }

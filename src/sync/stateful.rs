@@ -357,8 +357,11 @@ impl<S: Send + 'static, M> Stateful<S, M> {
     ) -> Step<T, U, kind::Sync> {
         let hooks = self.hooks;
         let (stateful, has_on_done) = (hooks.stateful, hooks.done.is_some());
-        let hire = Arc::new(move |worker| hooks.start(worker).map(&runner));
-        Step::from_work(SyncWork { verb, inline: Inline { hire, flat, stateful, has_on_done } })
+        let make_runner = Arc::new(move |worker| hooks.start(worker).map(&runner));
+        Step::from_work(SyncWork {
+            verb,
+            inline: Inline { make_runner, flat, stateful, has_on_done },
+        })
     }
 }
 

@@ -1,9 +1,9 @@
 //! Starts a `sync` step.
 
 use crate::Result;
-use crate::blocking::{Hired, Inline};
-use crate::engine::pool::Setup;
-use crate::engine::{BoxOutlet, BoxPull, Profile, Site};
+use crate::blocking::{Inline, RunnerCell};
+use crate::engine::pool::StepOptions;
+use crate::engine::{BoxOutlet, BoxPull, Profile, StepContext};
 use crate::step::Work;
 
 pub(super) struct SyncWork<H> {
@@ -11,14 +11,19 @@ pub(super) struct SyncWork<H> {
     pub(super) inline: Inline<H>,
 }
 
-impl<T: Send + 'static, U: Send + 'static, H: Hired<T, U>> Work<T, U> for SyncWork<H> {
+impl<T: Send + 'static, U: Send + 'static, H: RunnerCell<T, U>> Work<T, U> for SyncWork<H> {
     fn profile(&self) -> Profile {
         Profile::work("sync", self.verb, self.inline.flat)
     }
 
-    fn launch(&self, upstream: BoxPull<T>, site: Site, setup: Setup<T>) -> Result<BoxOutlet<U>> {
-        let inline = Inline { hire: self.inline.hire.clone(), ..self.inline };
-        Ok(inline.launch(upstream, site, setup))
+    fn launch(
+        &self,
+        upstream: BoxPull<T>,
+        context: StepContext,
+        options: StepOptions<T>,
+    ) -> Result<BoxOutlet<U>> {
+        let inline = Inline { make_runner: self.inline.make_runner.clone(), ..self.inline };
+        Ok(inline.launch(upstream, context, options))
     }
 
     fn is_concurrent(&self) -> bool {

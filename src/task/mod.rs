@@ -17,9 +17,9 @@
 //! # Ok::<(), pipeln::Error>(())
 //! ```
 
+mod attempt_timer;
 mod hooks;
 mod stateful;
-mod stint;
 mod verb;
 mod verbs;
 mod work;

@@ -11,20 +11,23 @@ use futures::{FutureExt, future};
 use super::hooks::{Copies, Hooks};
 use super::verb::Verb;
 use super::worker::serve;
-use crate::engine::pool::{Crew, Pool, PoolOutlet, Setup, Shift};
+use crate::engine::pool::{KindConfig, Pool, PoolOutlet, StepOptions, WorkerHandle};
 use crate::engine::{
-    BoxOutlet, BoxPull, Chore, Chunk, Demand, Mark, Mutex, Outlet, Profile, Pull, Pulled, Site,
+    BoxOutlet, BoxPull, Chunk, Demand, InlineTask, Mark, Mutex, Outlet, Profile, Pull, Pulled,
+    StepContext,
 };
 use crate::step::Work;
 use crate::{Result, Step};
 
 type Serve<T, U> = Arc<
-    dyn Fn(Shift<T, U>, Option<tokio::runtime::Handle>) -> BoxFuture<'static, ()> + Send + Sync,
+    dyn Fn(WorkerHandle<T, U>, Option<tokio::runtime::Handle>) -> BoxFuture<'static, ()>
+        + Send
+        + Sync,
 >;
 
 struct TaskWork<T: Send + 'static, U: Send + 'static> {
     profile: Profile,
-    crew: Crew,
+    config: KindConfig,
     serve: Serve<T, U>,
 }
 
@@ -40,18 +43,18 @@ where
     U: Send + 'static,
     V: Verb<S, T, U>,
 {
-    let crew = Crew {
+    let config = KindConfig {
         lazy: !hooks.stateful,
         // A future that has not had to wait has been computing, however long it took.
         computing_below: Duration::from_millis(1),
-        ..Crew::local(V::FLAT, hooks.has_on_done())
+        ..KindConfig::local(V::FLAT, hooks.has_on_done())
     };
     let verb = Copies::new(verb);
-    let serve: Serve<T, U> = Arc::new(move |shift, spread| {
+    let serve: Serve<T, U> = Arc::new(move |handle, spread| {
         let (hooks, verb) = (hooks.clone(), verb.clone());
-        future::lazy(move |_| serve(shift, hooks, verb.get(), spread)).flatten().boxed()
+        future::lazy(move |_| serve(handle, hooks, verb.get(), spread)).flatten().boxed()
     });
-    Step::from_work(TaskWork { profile: Profile::work(kind, name, V::FLAT), crew, serve })
+    Step::from_work(TaskWork { profile: Profile::work(kind, name, V::FLAT), config, serve })
 }
 
 /// The work of a `try_flat_map` whose errors keep their kind, for a kind that builds on tasks.
@@ -72,34 +75,51 @@ impl<T: Send + 'static, U: Send + 'static> Work<T, U> for TaskWork<T, U> {
         self.profile.clone()
     }
 
-    fn launch(&self, upstream: BoxPull<T>, site: Site, setup: Setup<T>) -> Result<BoxOutlet<U>> {
-        let (serve, runtime) = (self.serve.clone(), site.env.runtime()?.clone());
-        if site.env.serial {
+    fn launch(
+        &self,
+        upstream: BoxPull<T>,
+        context: StepContext,
+        options: StepOptions<T>,
+    ) -> Result<BoxOutlet<U>> {
+        let (serve, runtime) = (self.serve.clone(), context.env.runtime()?.clone());
+        if context.env.serial {
             let worker = Arc::new(Mutex::new(None));
             let slot = worker.clone();
             let hire =
-                move |mut shifts: Vec<_>| *slot.lock() = shifts.pop().map(|s| serve(s, None));
-            let chores = (!setup.rules.limits.is_empty()).then(|| site.env.chores.clone());
-            let outlet =
-                Pool::launch(site, setup, Crew { lazy: false, ..self.crew }, upstream, hire)?;
-            let worker = Chore::new(worker.lock().take(), runtime);
-            chores.iter().for_each(|chores| chores.add(&worker));
+                move |mut handles: Vec<_>| *slot.lock() = handles.pop().map(|s| serve(s, None));
+            let inline_tasks =
+                (!options.rules.limits.is_empty()).then(|| context.env.inline_tasks.clone());
+            let outlet = Pool::launch(
+                context,
+                options,
+                KindConfig { lazy: false, ..self.config },
+                upstream,
+                hire,
+            )?;
+            let worker = InlineTask::new(worker.lock().take(), runtime);
+            inline_tasks.iter().for_each(|inline_tasks| inline_tasks.add(&worker));
             return Ok(Box::new(Serial { worker, outlet }));
         }
         let cores = runtime.metrics().num_workers();
         let spread = (cores > 1).then_some(runtime);
-        let hire = move |shifts: Vec<Shift<T, U>>| {
-            for shift in shifts {
-                let _ = shift.site().clone().spawn(serve(shift, spread.clone()));
+        let hire = move |handles: Vec<WorkerHandle<T, U>>| {
+            for handle in handles {
+                let _ = handle.context().clone().spawn(serve(handle, spread.clone()));
             }
         };
-        Ok(Box::new(Pool::launch(site, setup, Crew { cores, ..self.crew }, upstream, hire)?))
+        Ok(Box::new(Pool::launch(
+            context,
+            options,
+            KindConfig { cores, ..self.config },
+            upstream,
+            hire,
+        )?))
     }
 }
 
 /// Under `serial()`, the one worker is polled by whoever pulls.
 struct Serial<T: Send + 'static, U: Send + 'static> {
-    worker: Arc<Chore>,
+    worker: Arc<InlineTask>,
     outlet: PoolOutlet<T, U>,
 }
 
@@ -115,8 +135,8 @@ impl<T: Send + 'static, U: Send + 'static> Outlet<U> for Serial<T, U> {
         self.outlet.take_marks(marks);
     }
 
-    fn cut(&mut self, seq: u64) {
-        self.outlet.cut(seq);
+    fn cancel_item(&mut self, seq: u64) {
+        self.outlet.cancel_item(seq);
     }
 }
 
@@ -124,7 +144,7 @@ impl<T: Send + 'static, U: Send + 'static> Drop for Serial<T, U> {
     /// Nobody will poll the worker again, and it may have an `on_done` to run.
     fn drop(&mut self) {
         if let Some(worker) = self.worker.take() {
-            let _ = self.outlet.pool.site.spawn(worker);
+            let _ = self.outlet.pool.context.spawn(worker);
         }
     }
 }

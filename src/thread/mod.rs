@@ -12,7 +12,7 @@
 
 mod stateful;
 mod verbs;
-mod watch;
+mod watchdog;
 mod work;
 mod worker;
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::work::ThreadWork;
 use crate::blocking::{Hooks, Runner, Started, results};
-use crate::engine::pool::Crew;
+use crate::engine::pool::KindConfig;
 use crate::error::BoxError;
 use crate::{Status, Step, Worker, kind};
 
@@ -357,9 +357,9 @@ impl<S: 'static, M> Stateful<S, M> {
         runner: impl Fn(Started<S>) -> Box<dyn Runner<T, U>> + Send + Sync + 'static,
     ) -> Step<T, U, kind::Thread> {
         let hooks = self.hooks;
-        let (crew, stateful) = (Crew::local(flat, hooks.done.is_some()), hooks.stateful);
-        let hire = Arc::new(move |worker| hooks.start(worker).map(&runner));
-        Step::from_work(ThreadWork { verb, crew, stateful, hire })
+        let (config, stateful) = (KindConfig::local(flat, hooks.done.is_some()), hooks.stateful);
+        let make_runner = Arc::new(move |worker| hooks.start(worker).map(&runner));
+        Step::from_work(ThreadWork { verb, config, stateful, make_runner })
     }
 }
 

@@ -4,61 +4,65 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
-use super::watch::Watch;
-use super::work::Hire;
+use super::watchdog::Watchdog;
+use super::work::MakeRunner;
 use crate::blocking::Runner;
-use crate::engine::pool::{Credit, Shift};
+use crate::engine::pool::{Credit, WorkerHandle};
 use crate::engine::runtime::thread_waker;
-use crate::engine::{Attempt, Permit, Stopped, Verdict, catch, cpu, discard, in_time};
+use crate::engine::{Attempt, Decision, Permit, Stopped, catch, cpu, discard, in_time};
 use crate::{Error, Result};
 
 /// All that a replacement needs in order to carry on from a thread that is given up.
-pub(super) struct Kit<T: Send + 'static, U: Send + 'static> {
-    pub(super) shift: Shift<T, U>,
-    pub(super) hire: Hire<T, U>,
+pub(super) struct HandOff<T: Send + 'static, U: Send + 'static> {
+    pub(super) handle: WorkerHandle<T, U>,
+    pub(super) make_runner: MakeRunner<T, U>,
     pub(super) attempt: Attempt<T>,
     pub(super) permit: Option<Permit>,
 }
 
-/// Starts a thread for each shift.
+/// Starts a thread for each handle.
 pub(super) fn start<T: Send + 'static, U: Send + 'static>(
-    shifts: Vec<Shift<T, U>>,
-    hire: Hire<T, U>,
+    handles: Vec<WorkerHandle<T, U>>,
+    make_runner: MakeRunner<T, U>,
 ) {
-    Shift::start_threads(shifts.into_iter(), move |shift| {
-        serve(Box::new(Kit { shift, hire, attempt: Attempt::default(), permit: None }), None);
+    WorkerHandle::start_threads(handles.into_iter(), move |handle| {
+        serve(
+            Box::new(HandOff { handle, make_runner, attempt: Attempt::default(), permit: None }),
+            None,
+        );
     });
 }
 
 /// A thread's life. A replacement begins with the `failure` of the item that was given up.
 pub(super) fn serve<T: Send + 'static, U: Send + 'static>(
-    mut kit: Box<Kit<T, U>>,
+    mut hand_off: Box<HandOff<T, U>>,
     failure: Option<Error>,
 ) {
-    let (site, waker) = (kit.shift.site().clone(), thread_waker());
+    let (context, waker) = (hand_off.handle.context().clone(), thread_waker());
     let started = (|| {
-        let retry = failure.map(|error| kit.failed(error, &waker)).transpose()?.flatten();
-        site.scope.check()?;
-        let watch = kit.shift.rules().timeout.map(|_| Watch::new()).transpose();
-        let watch = watch.map_err(|error| site.fail(error))?;
-        tracing::debug!(target: "pipeln", step = site.name(), worker = kit.shift.worker().index, "worker started");
-        let runner = site.hook("`on_start`", || (kit.hire)(kit.shift.worker()))?;
-        Ok((retry, runner, watch))
+        let retry = failure.map(|error| hand_off.failed(error, &waker)).transpose()?.flatten();
+        context.scope.check()?;
+        let watchdog = hand_off.handle.rules().timeout.map(|_| Watchdog::new()).transpose();
+        let watchdog = watchdog.map_err(|error| context.fail(error))?;
+        tracing::debug!(target: "pipeln", step = context.name(), worker = hand_off.handle.worker().index, "worker started");
+        let runner =
+            context.hook("`on_start`", || (hand_off.make_runner)(hand_off.handle.worker()))?;
+        Ok((retry, runner, watchdog))
     })();
-    let Ok::<_, Stopped>((retry, runner, watch)) = started else {
-        kit.shift.resign();
+    let Ok::<_, Stopped>((retry, runner, watchdog)) = started else {
+        hand_off.handle.exit();
         return;
     };
 
-    let mut hand = Hand { kit: Some(kit), runner, watch, waker, stretch: None };
+    let mut hand = WorkerLoop { hand_off: Some(hand_off), runner, watchdog, waker, stretch: None };
     let _ = hand.work(retry);
-    let Hand { kit: Some(mut kit), runner, watch, .. } = hand else {
+    let WorkerLoop { hand_off: Some(mut hand_off), runner, watchdog, .. } = hand else {
         // Given up: the step has moved on, and only this thread can drop the state.
         return discard(hand.runner);
     };
-    drop((watch, kit.permit.take()));
-    let status = kit.shift.resign();
-    let _ = site.hook("`on_done`", || {
+    drop((watchdog, hand_off.permit.take()));
+    let status = hand_off.handle.exit();
+    let _ = context.hook("`on_done`", || {
         runner.finish(status);
         Ok(())
     });
@@ -73,15 +77,15 @@ fn park_on<R>(waker: &Waker, mut poll: impl FnMut(&mut Context<'_>) -> Poll<R>) 
     }
 }
 
-impl<T: Send + 'static, U: Send + 'static> Kit<T, U> {
+impl<T: Send + 'static, U: Send + 'static> HandOff<T, U> {
     /// Deals with a failed attempt, and gives the item back if it is to run again.
     #[cold]
     fn failed(&mut self, error: Error, waker: &Waker) -> Result<Option<T>, Stopped> {
         self.permit = None;
-        match self.shift.rules().judge(self.shift.site(), error, &mut self.attempt)? {
-            Verdict::Drop(error) => self.shift.desk().abandon(error),
-            Verdict::Retry(item, wait) => {
-                let mut wait = std::pin::pin!(self.shift.back_off(wait));
+        match self.handle.rules().judge(self.handle.context(), error, &mut self.attempt)? {
+            Decision::Drop(error) => self.handle.desk().abandon(error),
+            Decision::Retry(item, wait) => {
+                let mut wait = std::pin::pin!(self.handle.back_off(wait));
                 park_on(waker, |cx| wait.as_mut().poll(cx))?;
                 return Ok(Some(item));
             }
@@ -90,19 +94,19 @@ impl<T: Send + 'static, U: Send + 'static> Kit<T, U> {
     }
 }
 
-struct Hand<T: Send + 'static, U: Send + 'static> {
-    /// With the watch while a timed call runs, and for good if the call is given up.
-    kit: Option<Box<Kit<T, U>>>,
+struct WorkerLoop<T: Send + 'static, U: Send + 'static> {
+    /// With the watchdog while a timed call runs, and for good if the call is given up.
+    hand_off: Option<Box<HandOff<T, U>>>,
     runner: Box<dyn Runner<T, U>>,
-    watch: Option<Arc<Watch<T, U>>>,
+    watchdog: Option<Arc<Watchdog<T, U>>>,
     waker: Waker,
     /// The time since the last visit to the pool, while the step is watched.
     stretch: Option<cpu::Stretch>,
 }
 
-impl<T: Send + 'static, U: Send + 'static> Hand<T, U> {
-    fn kit(&mut self) -> Result<&mut Kit<T, U>, Stopped> {
-        self.kit.as_deref_mut().ok_or(Stopped)
+impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
+    fn hand_off(&mut self) -> Result<&mut HandOff<T, U>, Stopped> {
+        self.hand_off.as_deref_mut().ok_or(Stopped)
     }
 
     fn work(&mut self, retry: Option<T>) -> Result<(), Stopped> {
@@ -113,7 +117,7 @@ impl<T: Send + 'static, U: Send + 'static> Hand<T, U> {
             while let Some((item, sampled)) = self.run_plain()? {
                 self.run(item, sampled)?;
             }
-            if !self.visit(Shift::poll_claim)? {
+            if !self.visit(WorkerHandle::poll_claim)? {
                 return Ok(());
             }
         }
@@ -122,40 +126,40 @@ impl<T: Send + 'static, U: Send + 'static> Hand<T, U> {
     /// Goes to the pool, and waits there if need be.
     fn visit<R>(
         &mut self,
-        mut poll: impl FnMut(&mut Shift<T, U>, &mut Context<'_>) -> Poll<R>,
+        mut poll: impl FnMut(&mut WorkerHandle<T, U>, &mut Context<'_>) -> Poll<R>,
     ) -> Result<R, Stopped> {
-        let Kit { shift, permit, .. } = self.kit.as_deref_mut().ok_or(Stopped)?;
+        let HandOff { handle, permit, .. } = self.hand_off.as_deref_mut().ok_or(Stopped)?;
         if let Some(stretch) = self.stretch.take() {
-            shift.site().meter.add_cpu(stretch.end());
+            handle.context().meter.add_cpu(stretch.end());
         }
         let answer = park_on(&self.waker, |cx| {
-            let polled = poll(shift, cx);
+            let polled = poll(handle, cx);
             permit.take_if(|_| polled.is_pending());
             polled
         });
-        self.stretch = shift.site().meter.stretch();
+        self.stretch = handle.context().meter.stretch();
         Ok(answer)
     }
 
     /// Runs the batch up to the first item that needs care, and says whether that is to be timed.
     fn run_plain(&mut self) -> Result<Option<(T, bool)>, Stopped> {
-        let kit = self.kit.as_deref_mut().ok_or(Stopped)?;
-        let plain = kit.shift.rules().are_plain() && !kit.shift.pool.crew.flat;
-        let mut next = kit.shift.desk().input.pop_front();
+        let hand_off = self.hand_off.as_deref_mut().ok_or(Stopped)?;
+        let plain = hand_off.handle.rules().are_plain() && !hand_off.handle.pool.config.flat;
+        let mut next = hand_off.handle.desk().input.pop_front();
         while let Some(item) = next {
-            if kit.shift.site().scope.is_stopped() {
+            if hand_off.handle.context().scope.is_stopped() {
                 discard(item);
                 return Err(Stopped);
             }
-            let sampled = kit.shift.sampler.is_due();
+            let sampled = hand_off.handle.sampler.is_due();
             if sampled || !plain {
                 return Ok(Some((item, sampled)));
             }
             next = match catch(|| self.runner.begin(item)).flatten() {
-                Ok(result) => kit.shift.advance(result),
+                Ok(result) => hand_off.handle.advance(result),
                 Err(error) => {
-                    kit.failed(error, &self.waker)?;
-                    kit.shift.desk().input.pop_front()
+                    hand_off.failed(error, &self.waker)?;
+                    hand_off.handle.desk().input.pop_front()
                 }
             };
         }
@@ -167,29 +171,30 @@ impl<T: Send + 'static, U: Send + 'static> Hand<T, U> {
         let mut next = Some(item);
         while let Some(item) = next.take() {
             let outcome = self.attempt(item, sampled)?;
-            let kit = self.kit.as_deref_mut().ok_or(Stopped)?;
-            kit.permit = None;
+            let hand_off = self.hand_off.as_deref_mut().ok_or(Stopped)?;
+            hand_off.permit = None;
             if sampled {
-                kit.shift.sampler.record(kit.attempt.spent);
+                hand_off.handle.sampler.record(hand_off.attempt.spent);
             }
-            if kit.shift.pool.crew.flat {
-                kit.shift.site().guard(|| self.runner.abort())?;
+            if hand_off.handle.pool.config.flat {
+                hand_off.handle.context().guard(|| self.runner.abort())?;
             }
             match outcome {
                 Ok(result) => {
-                    kit.shift.desk().finish(result);
-                    kit.attempt.close(kit.shift.site())?;
+                    hand_off.handle.desk().finish(result);
+                    hand_off.attempt.close(hand_off.handle.context())?;
                 }
-                Err(error) => next = kit.failed(error, &self.waker)?,
+                Err(error) => next = hand_off.failed(error, &self.waker)?,
             }
         }
         Ok(())
     }
 
     fn attempt(&mut self, item: T, sampled: bool) -> Result<Result<Option<U>>, Stopped> {
-        let kit = self.kit()?;
-        let flat = kit.shift.pool.crew.flat;
-        let kept = kit.shift.rules().keep(kit.shift.site(), &item, &mut kit.attempt);
+        let hand_off = self.hand_off()?;
+        let flat = hand_off.handle.pool.config.flat;
+        let kept =
+            hand_off.handle.rules().keep(hand_off.handle.context(), &item, &mut hand_off.attempt);
         if kept.and_then(|()| self.get_permit(true)).is_err() {
             discard(item);
             return Err(Stopped);
@@ -199,10 +204,10 @@ impl<T: Send + 'static, U: Send + 'static> Hand<T, U> {
             return Ok(begun);
         }
 
-        let mut credit = self.kit()?.shift.desk().credit;
+        let mut credit = self.hand_off()?.handle.desk().credit;
         loop {
             if credit == 0 {
-                if self.visit(Shift::poll_credit)?? == Credit::Cut {
+                if self.visit(WorkerHandle::poll_credit)?? == Credit::Cancelled {
                     return Ok(Ok(None));
                 }
                 self.get_permit(false)?;
@@ -211,19 +216,19 @@ impl<T: Send + 'static, U: Send + 'static> Hand<T, U> {
                 Ok(Some(result)) => result,
                 end => return Ok(end),
             };
-            let kit = self.kit()?;
-            kit.attempt.gave = true;
-            credit = kit.shift.desk().give(result);
-            kit.shift.site().scope.check()?;
+            let hand_off = self.hand_off()?;
+            hand_off.attempt.gave = true;
+            credit = hand_off.handle.desk().give(result);
+            hand_off.handle.context().scope.check()?;
         }
     }
 
     #[inline]
     fn get_permit(&mut self, fresh: bool) -> Result<(), Stopped> {
-        let kit = self.kit.as_deref_mut().ok_or(Stopped)?;
-        if kit.permit.is_none() && !kit.shift.rules().limits.is_empty() {
-            let mut permit = std::pin::pin!(kit.shift.permit(fresh));
-            kit.permit = Some(park_on(&self.waker, |cx| permit.as_mut().poll(cx))?);
+        let hand_off = self.hand_off.as_deref_mut().ok_or(Stopped)?;
+        if hand_off.permit.is_none() && !hand_off.handle.rules().limits.is_empty() {
+            let mut permit = std::pin::pin!(hand_off.handle.permit(fresh));
+            hand_off.permit = Some(park_on(&self.waker, |cx| permit.as_mut().poll(cx))?);
         }
         Ok(())
     }
@@ -235,22 +240,22 @@ impl<T: Send + 'static, U: Send + 'static> Hand<T, U> {
         sampled: bool,
         f: impl FnOnce(&mut dyn Runner<T, U>) -> Result<Option<U>>,
     ) -> Result<Result<Option<U>>, Stopped> {
-        if self.watch.is_none() && !sampled {
+        if self.watchdog.is_none() && !sampled {
             return Ok(catch(|| f(&mut *self.runner)).flatten());
         }
         let started = Instant::now();
-        if let Some(watch) = &self.watch {
-            watch.enter(self.kit.take().ok_or(Stopped)?, started);
+        if let Some(watchdog) = &self.watchdog {
+            watchdog.enter(self.hand_off.take().ok_or(Stopped)?, started);
         }
         let outcome = catch(|| f(&mut *self.runner)).flatten();
-        if let Some(watch) = &self.watch {
-            self.kit = watch.leave();
+        if let Some(watchdog) = &self.watchdog {
+            self.hand_off = watchdog.leave();
         }
-        let Some(kit) = &mut self.kit else {
+        let Some(hand_off) = &mut self.hand_off else {
             discard(outcome);
             return Err(Stopped);
         };
-        kit.attempt.spent += started.elapsed();
-        Ok(in_time(outcome, kit.attempt.spent, kit.shift.timeout()))
+        hand_off.attempt.spent += started.elapsed();
+        Ok(in_time(outcome, hand_off.attempt.spent, hand_off.handle.timeout()))
     }
 }

@@ -11,12 +11,12 @@ use std::time::{Duration, Instant};
 use send_wrapper::SendWrapper;
 
 use super::gate::Gate;
-use super::hired::Bound;
-use super::{Hired, Runner};
-use crate::engine::pool::{Crew, Setup};
+use super::runner_cell::Bound;
+use super::{Runner, RunnerCell};
+use crate::engine::pool::{KindConfig, StepOptions};
 use crate::engine::{
-    Attempt, BoxOutlet, BoxPull, Chunk, Demand, Flow, Hold, Mark, Outlet, Pull, Pulled, Rules,
-    Sampler, Site, Stopped, Stopwatch, Stride, Verdict, catch, discard, in_time,
+    Attempt, BoxOutlet, BoxPull, Chunk, Decision, Demand, Flow, Hold, Mark, Outlet, Pull, PullSize,
+    Pulled, Rules, Sampler, StepContext, Stopped, Stopwatch, catch, discard, in_time,
 };
 use crate::{Error, Result, Worker};
 
@@ -25,7 +25,7 @@ const BRIEFLY: Duration = Duration::from_millis(20);
 
 /// How to make the runner, and what it is like.
 pub(crate) struct Inline<H> {
-    pub(crate) hire: Arc<dyn Fn(Worker) -> Result<H> + Send + Sync>,
+    pub(crate) make_runner: Arc<dyn Fn(Worker) -> Result<H> + Send + Sync>,
     pub(crate) flat: bool,
     pub(crate) stateful: bool,
     pub(crate) has_on_done: bool,
@@ -34,12 +34,12 @@ pub(crate) struct Inline<H> {
 impl<T: 'static, U: 'static> Inline<Bound<T, U>> {
     /// For a runner that need not be `Send`.
     pub(crate) fn bound(
-        hire: impl Fn(Worker) -> Result<Box<dyn Runner<T, U>>> + Send + Sync + 'static,
-        crew: Crew,
+        make_runner: impl Fn(Worker) -> Result<Box<dyn Runner<T, U>>> + Send + Sync + 'static,
+        config: KindConfig,
         stateful: bool,
     ) -> Self {
-        let hire = Arc::new(move |worker| hire(worker).map(SendWrapper::new));
-        Self { hire, flat: crew.flat, stateful, has_on_done: crew.has_on_done }
+        let make_runner = Arc::new(move |worker| make_runner(worker).map(SendWrapper::new));
+        Self { make_runner, flat: config.flat, stateful, has_on_done: config.has_on_done }
     }
 }
 
@@ -47,24 +47,24 @@ impl<H> Inline<H> {
     pub(crate) fn launch<T, U>(
         self,
         upstream: BoxPull<T>,
-        site: Site,
-        setup: Setup<T>,
+        context: StepContext,
+        options: StepOptions<T>,
     ) -> BoxOutlet<U>
     where
         T: Send + 'static,
         U: Send + 'static,
-        H: Hired<T, U>,
+        H: RunnerCell<T, U>,
     {
         Box::new(Running {
-            plain: setup.rules.are_plain() && !self.flat && !setup.traced,
+            plain: options.rules.are_plain() && !self.flat && !options.traced,
             job: self,
             runner: None,
             hold: None,
             upstream: Some(upstream),
             input: Chunk::new(),
-            stride: Stride::new(),
-            site,
-            rules: setup.rules,
+            pull_size: PullSize::new(),
+            context,
+            rules: options.rules,
             phase: Phase::Between,
             attempt: Attempt::default(),
             gate: Gate::default(),
@@ -72,7 +72,7 @@ impl<H> Inline<H> {
             sampled: false,
             seq: 0,
             cut: None,
-            marks: setup.traced.then(VecDeque::new),
+            marks: options.traced.then(VecDeque::new),
             results: PhantomData,
         })
     }
@@ -86,7 +86,7 @@ enum Phase<T> {
     Giving,
 }
 
-struct Running<T: 'static, U: 'static, H: Hired<T, U>> {
+struct Running<T: 'static, U: 'static, H: RunnerCell<T, U>> {
     job: Inline<H>,
     runner: Option<H>,
     hold: Option<Hold>,
@@ -94,8 +94,8 @@ struct Running<T: 'static, U: 'static, H: Hired<T, U>> {
     upstream: Option<BoxPull<T>>,
     /// Borrowed from upstream, or within the room of the consumer.
     input: Chunk<T>,
-    stride: Stride,
-    site: Site,
+    pull_size: PullSize,
+    context: StepContext,
     rules: Rules<T>,
     /// Items can be passed to the function in bulk.
     plain: bool,
@@ -110,7 +110,7 @@ struct Running<T: 'static, U: 'static, H: Hired<T, U>> {
     results: PhantomData<fn() -> U>,
 }
 
-impl<T: Send, U, H: Hired<T, U>> Pull<U> for Running<T, U, H> {
+impl<T: Send, U, H: RunnerCell<T, U>> Pull<U> for Running<T, U, H> {
     /// Kept small, as a chain of these is on the stack at once.
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<U>, demand: Demand) -> Pulled {
         // An earlier `Wait` may have been for another waker.
@@ -118,7 +118,7 @@ impl<T: Send, U, H: Hired<T, U>> Pull<U> for Running<T, U, H> {
         if self.is_empty()
             && let Some(upstream) = &mut self.upstream
         {
-            let size = self.stride.size();
+            let size = self.pull_size.size();
             let want = if self.job.flat { 1 } else { demand.want.min(size) };
             flow = upstream.pull(
                 cx,
@@ -135,18 +135,18 @@ impl<T: Send, U, H: Hired<T, U>> Pull<U> for Running<T, U, H> {
     }
 }
 
-impl<T, U, H: Hired<T, U>> Running<T, U, H> {
+impl<T, U, H: RunnerCell<T, U>> Running<T, U, H> {
     #[inline]
     fn is_empty(&self) -> bool {
         self.input.is_empty() && matches!(self.phase, Phase::Between)
     }
 
     fn restock(&mut self, flow: Flow) -> Result<(), Stopped> {
-        self.stride.count(self.input.len());
-        self.site.meter.items_in.add(self.input.len());
-        self.sampler.switch(self.site.meter.is_watched());
+        self.pull_size.count(self.input.len());
+        self.context.meter.items_in.add(self.input.len());
+        self.sampler.switch(self.context.meter.is_watched());
         if flow == Flow::End {
-            self.site.guard(|| self.upstream = None)?;
+            self.context.guard(|| self.upstream = None)?;
         }
         Ok(())
     }
@@ -161,7 +161,7 @@ impl<T, U, H: Hired<T, U>> Running<T, U, H> {
         flow: Flow,
     ) -> Pulled {
         if self.runner.is_none() {
-            self.hire()?;
+            self.make_runner()?;
         }
         let (before, first, mut stopwatch) = (out.len(), self.seq, Stopwatch::new());
         while !self.is_empty() {
@@ -192,21 +192,21 @@ impl<T, U, H: Hired<T, U>> Running<T, U, H> {
     }
 
     #[cold]
-    fn hire(&mut self) -> Result<(), Stopped> {
-        let hire = || (self.job.hire)(Worker { index: 0, count: 1 });
-        self.runner = Some(self.site.hook("`on_start`", hire)?);
-        self.hold = self.job.has_on_done.then(|| self.site.scope.hold());
+    fn make_runner(&mut self) -> Result<(), Stopped> {
+        let make_runner = || (self.job.make_runner)(Worker { index: 0, count: 1 });
+        self.runner = Some(self.context.hook("`on_start`", make_runner)?);
+        self.hold = self.job.has_on_done.then(|| self.context.scope.hold());
         Ok(())
     }
 
     #[inline]
     fn leave(&mut self, flow: Flow) -> Pulled {
         if self.sampler.has_samples() {
-            self.site.meter.add_samples(self.sampler.drain());
-            self.site.meter.moved();
+            self.context.meter.add_samples(self.sampler.drain());
+            self.context.meter.moved();
         }
         // A runner without state is made anew for each pull, so that it ties no thread.
-        if self.site.env.serial && !self.job.stateful && !matches!(self.phase, Phase::Giving) {
+        if self.context.env.serial && !self.job.stateful && !matches!(self.phase, Phase::Giving) {
             self.runner = None;
         }
         Ok(flow)
@@ -214,9 +214,9 @@ impl<T, U, H: Hired<T, U>> Running<T, U, H> {
 
     #[cold]
     fn end(&mut self) -> Pulled {
-        self.call(|_| Ok(())).map_err(|error| self.site.fail(error))?;
+        self.call(|_| Ok(())).map_err(|error| self.context.fail(error))?;
         self.leave(Flow::End)?;
-        self.site.hook("`on_done`", || {
+        self.context.hook("`on_done`", || {
             self.runner.take().into_iter().for_each(H::finish);
             Ok(Flow::End)
         })
@@ -236,14 +236,14 @@ impl<T, U, H: Hired<T, U>> Running<T, U, H> {
         let runner = self.runner.as_mut().expect("hired at the start of a pull").get();
         let outcome = runner.and_then(|runner| catch(|| runner.run(input, n, out)).flatten());
         let ran = items - self.input.len();
-        self.site.meter.items_out.add(out.len() - results);
-        self.site.meter.finished.add(ran - usize::from(outcome.is_err() && ran > 0));
+        self.context.meter.items_out.add(out.len() - results);
+        self.context.meter.finished.add(ran - usize::from(outcome.is_err() && ran > 0));
         outcome.or_else(|error| self.failed(error)).map(|()| ran)
     }
 
     /// Makes one call of the user's code, under all the rules.
     fn step(&mut self, cx: &mut Context<'_>, out: &mut Chunk<U>) -> Result<Poll<()>, Stopped> {
-        self.site.scope.check()?;
+        self.context.scope.check()?;
         if matches!(self.phase, Phase::Between) {
             self.phase = self.input.pop_front().map_or(Phase::Between, Phase::Waiting);
             self.sampled = self.sampler.is_due();
@@ -256,11 +256,11 @@ impl<T, U, H: Hired<T, U>> Running<T, U, H> {
         let Poll::Ready(permit) = self.gate.poll(cx, &self.rules.limits, fresh) else {
             return Ok(Poll::Pending);
         };
-        let permit = permit.map_err(|error| self.site.fail(error))?;
+        let permit = permit.map_err(|error| self.context.fail(error))?;
 
         let phase = std::mem::replace(&mut self.phase, Phase::Giving);
         if let Phase::Waiting(item) = &phase {
-            self.rules.keep(&self.site, item, &mut self.attempt)?;
+            self.rules.keep(&self.context, item, &mut self.attempt)?;
         }
         let started = (self.sampled || self.rules.timeout.is_some()).then(Instant::now);
         let outcome = self.call(|runner| match phase {
@@ -277,7 +277,7 @@ impl<T, U, H: Hired<T, U>> Running<T, U, H> {
                 if let Some(result) = result {
                     out.push_back(result);
                     self.attempt.gave = true;
-                    self.site.meter.items_out.add(1);
+                    self.context.meter.items_out.add(1);
                     self.mark(1, None);
                 }
                 if !goes_on {
@@ -293,7 +293,7 @@ impl<T, U, H: Hired<T, U>> Running<T, U, H> {
             runner.abort();
             Ok(())
         });
-        aborted.map_err(|error| self.site.fail(error))
+        aborted.map_err(|error| self.context.fail(error))
     }
 
     fn mark(&mut self, results: usize, end: Option<Result<()>>) {
@@ -304,7 +304,7 @@ impl<T, U, H: Hired<T, U>> Running<T, U, H> {
 
     fn close(&mut self, end: Result<()>) {
         self.mark(0, Some(end));
-        self.site.meter.finished.add(1);
+        self.context.meter.finished.add(1);
         (self.phase, self.seq, self.sampled) = (Phase::Between, self.seq + 1, false);
     }
 
@@ -313,7 +313,7 @@ impl<T, U, H: Hired<T, U>> Running<T, U, H> {
             self.sampler.record(self.attempt.spent);
         }
         self.close(Ok(()));
-        self.attempt.close(&self.site)
+        self.attempt.close(&self.context)
     }
 
     #[cold]
@@ -321,32 +321,32 @@ impl<T, U, H: Hired<T, U>> Running<T, U, H> {
         if self.sampled {
             self.sampler.record(self.attempt.spent);
         }
-        match self.rules.judge(&self.site, error, &mut self.attempt)? {
-            Verdict::Drop(error) => self.close(Err(error)),
-            Verdict::Retry(item, wait) => {
+        match self.rules.judge(&self.context, error, &mut self.attempt)? {
+            Decision::Drop(error) => self.close(Err(error)),
+            Decision::Retry(item, wait) => {
                 self.phase = Phase::Waiting(item);
-                self.gate.back_off(wait).map_err(|error| self.site.fail(error))?;
+                self.gate.back_off(wait).map_err(|error| self.context.fail(error))?;
             }
         }
         self.abort()
     }
 }
 
-impl<T: Send, U, H: Hired<T, U>> Outlet<U> for Running<T, U, H> {
+impl<T: Send, U, H: RunnerCell<T, U>> Outlet<U> for Running<T, U, H> {
     fn take_marks(&mut self, marks: &mut VecDeque<Mark>) {
         self.marks.iter_mut().for_each(|own| marks.append(own));
     }
 
-    fn cut(&mut self, seq: u64) {
+    fn cancel_item(&mut self, seq: u64) {
         self.cut = Some(seq);
     }
 }
 
-impl<T, U, H: Hired<T, U>> Drop for Running<T, U, H> {
+impl<T, U, H: RunnerCell<T, U>> Drop for Running<T, U, H> {
     fn drop(&mut self) {
         discard(std::mem::replace(&mut self.phase, Phase::Between));
         match (self.runner.take(), self.hold.take()) {
-            (Some(runner), Some(hold)) if !self.site.env.serial => {
+            (Some(runner), Some(hold)) if !self.context.env.serial => {
                 finish_aside(Box::new(move || runner.finish()), hold);
             }
             (runner, _hold) => drop(catch(|| runner.map(H::finish))),

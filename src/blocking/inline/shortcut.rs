@@ -3,17 +3,17 @@
 //! Whatever needs more care gives `None`, and the pull that follows deals with it.
 
 use super::{Phase, Running};
-use crate::blocking::{Hired, Runner};
+use crate::blocking::{Runner, RunnerCell};
 use crate::engine::{BoxPull, Chunk, Meter, catch};
 
 /// A step that gives nothing for more items in a row than this is better served in bulk.
 const MAX_BARREN: usize = 8;
 
-impl<T, U, H: Hired<T, U>> Running<T, U, H> {
+impl<T, U, H: RunnerCell<T, U>> Running<T, U, H> {
     #[inline]
     pub(super) fn next_single(&mut self) -> Option<U> {
         let runner = self.runner.as_mut()?.get().ok()?;
-        let meter = &*self.site.meter;
+        let meter = &*self.context.meter;
         for _ in 0..MAX_BARREN {
             if self.sampler.is_next_due() {
                 return None;
@@ -42,7 +42,7 @@ impl<T, U, H: Hired<T, U>> Running<T, U, H> {
         }
         for _ in 0..MAX_BARREN {
             if matches!(self.phase, Phase::Between) && !self.sampler.is_next_due() {
-                let item = item_at_hand(&mut self.input, &mut self.upstream, &self.site.meter)?;
+                let item = item_at_hand(&mut self.input, &mut self.upstream, &self.context.meter)?;
                 self.sampler.pass(1);
                 self.phase = Phase::Giving;
                 if let Err(error) = self.call(|runner| runner.begin(item)) {
@@ -56,7 +56,7 @@ impl<T, U, H: Hired<T, U>> Running<T, U, H> {
                 Ok(None) => self.succeeded().ok()?,
                 Ok(result) => {
                     self.attempt.gave = true;
-                    self.site.meter.items_out.add(1);
+                    self.context.meter.items_out.add(1);
                     return result;
                 }
                 Err(error) => return self.failed(error).ok().and(None),

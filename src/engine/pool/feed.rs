@@ -38,11 +38,11 @@ impl<T: Send + 'static, U: Send + 'static> Pool<T, U> {
         let demand = Demand { greedy: state.maxsize.is_none(), ..want };
         self.release(state, *now);
 
-        let pulled = self.site.guard(|| self.pull(&mut upstream, demand)).flatten();
+        let pulled = self.context.guard(|| self.pull(&mut upstream, demand)).flatten();
         let Upstream { pull, mut items, mut keys } = upstream;
         let pull = match pulled {
             Ok(Flow::More | Flow::Wait) => Some(pull),
-            Ok(Flow::End) => self.site.guard(|| drop(pull)).ok().and(None),
+            Ok(Flow::End) => self.context.guard(|| drop(pull)).ok().and(None),
             Err(_) => {
                 discard(pull);
                 None
@@ -64,11 +64,11 @@ impl<T: Send + 'static, U: Send + 'static> Pool<T, U> {
     }
 
     fn pull(&self, upstream: &mut Upstream<T>, demand: Demand) -> Pulled {
-        self.site.scope.check()?;
+        self.context.scope.check()?;
         let cx = &mut Context::from_waker(&self.stir);
         let flow = upstream.pull.pull(cx, &mut upstream.items, demand)?;
-        if let Some(key) = &self.setup.key {
-            self.site.hook("`key_by`", || {
+        if let Some(key) = &self.options.key {
+            self.context.hook("`key_by`", || {
                 upstream.keys.extend(upstream.items.iter().map(&**key));
                 Ok(())
             })?;
@@ -120,7 +120,7 @@ impl<T: Send + 'static, U: Send + 'static> Feeder<T, U> {
 
 impl<T: Send + 'static, U: Send + 'static> Drop for Feeder<T, U> {
     fn drop(&mut self) {
-        if self.0.site.scope.is_stopped() {
+        if self.0.context.scope.is_stopped() {
             self.0.clear();
         }
     }

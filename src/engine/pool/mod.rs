@@ -9,15 +9,15 @@
 //! The pool's lock is taken before a desk's, and the user's code never runs under it.
 
 mod autoscale;
-mod desk;
+mod batch;
 mod feed;
+mod handle;
 #[cfg(all(test, pipeln_loom))]
 mod model;
 mod outlet;
 mod queue;
 mod results;
 mod rouse;
-mod shift;
 mod state;
 mod waits;
 
@@ -25,11 +25,13 @@ use std::sync::{Arc, Weak};
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
-pub(crate) use desk::Desk;
+pub(crate) use batch::Desk;
+pub(crate) use handle::{Credit, WorkerHandle};
 pub(crate) use outlet::PoolOutlet;
-pub(crate) use shift::{Credit, Shift};
 
-use super::{Alarm, Apart, BoxPull, Mutex, MutexGuard, Occupancy, Rules, Site, discard, wake_fn};
+use super::{
+    BoxPull, CachePadded, Mutex, MutexGuard, Occupancy, Rules, StepContext, Timer, discard, wake_fn,
+};
 use crate::Result;
 use rouse::Wakes;
 use state::State;
@@ -38,7 +40,7 @@ use state::State;
 pub(crate) type KeyFn<T> = Arc<dyn Fn(&T) -> u64 + Send + Sync>;
 
 /// What the user's options make of a worker step.
-pub(crate) struct Setup<T> {
+pub(crate) struct StepOptions<T> {
     /// The fewest and the most workers; they differ with `autoscale`.
     pub(crate) workers: (usize, usize),
     pub(crate) autoscale: bool,
@@ -52,7 +54,7 @@ pub(crate) struct Setup<T> {
     pub(crate) salvaged: bool,
 }
 
-impl<T> Default for Setup<T> {
+impl<T> Default for StepOptions<T> {
     fn default() -> Self {
         Self {
             workers: (1, 1),
@@ -67,7 +69,7 @@ impl<T> Default for Setup<T> {
     }
 }
 
-impl<T> Clone for Setup<T> {
+impl<T> Clone for StepOptions<T> {
     fn clone(&self) -> Self {
         Self { key: self.key.clone(), rules: self.rules.clone(), ..*self }
     }
@@ -75,47 +77,47 @@ impl<T> Clone for Setup<T> {
 
 /// What a pool must know of its kind and verb.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Crew {
+pub(crate) struct KindConfig {
     /// An item may give more than one result.
     pub(crate) flat: bool,
     pub(crate) has_on_done: bool,
     /// Start workers only when there is work for them.
     pub(crate) lazy: bool,
     /// How long a batch should take, and when it is overdue.
-    pub(crate) slice: Duration,
-    pub(crate) linger: Duration,
+    pub(crate) batch_time: Duration,
+    pub(crate) longest_delay: Duration,
     /// Whether the tick may recall a batch; if not, the worker does that itself.
-    pub(crate) open_desks: bool,
+    pub(crate) reclaimable: bool,
     /// How many workers can compute at once.
     pub(crate) cores: usize,
     /// Items quicker than this are taken to be computing, so more workers than cores do not help.
     pub(crate) computing_below: Duration,
 }
 
-impl Crew {
+impl KindConfig {
     /// For workers that are threads of this process.
     pub(crate) fn local(flat: bool, has_on_done: bool) -> Self {
         Self {
             flat,
             has_on_done,
             lazy: false,
-            slice: Duration::from_micros(250),
-            linger: Duration::from_millis(2),
-            open_desks: true,
+            batch_time: Duration::from_micros(250),
+            longest_delay: Duration::from_millis(2),
+            reclaimable: true,
             cores: super::cpu::cores(),
             computing_below: Duration::from_micros(2),
         }
     }
 }
 
-/// Starts a worker for each shift.
-type Hire<T, U> = Box<dyn Fn(Vec<Shift<T, U>>) + Send + Sync>;
+/// Starts a worker for each handle.
+type Hire<T, U> = Box<dyn Fn(Vec<WorkerHandle<T, U>>) + Send + Sync>;
 
 pub(crate) struct Pool<T: Send + 'static, U: Send + 'static> {
-    pub(crate) site: Site,
-    pub(crate) setup: Setup<T>,
-    pub(crate) crew: Crew,
-    state: Apart<Mutex<State<T, U>>>,
+    pub(crate) context: StepContext,
+    pub(crate) options: StepOptions<T>,
+    pub(crate) config: KindConfig,
+    state: CachePadded<Mutex<State<T, U>>>,
     hire: Hire<T, U>,
     /// Called by upstream when it may have items.
     stir: Waker,
@@ -125,40 +127,42 @@ pub(crate) struct Pool<T: Send + 'static, U: Send + 'static> {
 impl<T: Send + 'static, U: Send + 'static> Pool<T, U> {
     /// Starts a pool on `upstream`.
     pub(crate) fn launch(
-        site: Site,
-        setup: Setup<T>,
-        crew: Crew,
+        context: StepContext,
+        options: StepOptions<T>,
+        config: KindConfig,
         upstream: BoxPull<T>,
-        hire: impl Fn(Vec<Shift<T, U>>) + Send + Sync + 'static,
+        hire: impl Fn(Vec<WorkerHandle<T, U>>) + Send + Sync + 'static,
     ) -> Result<PoolOutlet<T, U>> {
-        let pool = Self::new(site, setup, crew, upstream, Some(Alarm::new()?), Box::new(hire));
-        if pool.setup.workers.0 < pool.setup.workers.1 {
+        let pool =
+            Self::new(context, options, config, upstream, Some(Timer::new()?), Box::new(hire));
+        if pool.options.workers.0 < pool.options.workers.1 {
             autoscale::start(&pool)?;
         }
         // Before the feeder runs, as `key_by` deals items to seats that must be there.
         pool.edit(|state, _| state.open());
-        if !pool.site.env.serial {
+        if !pool.context.env.serial {
             // Fails the scope by itself, and the pool then winds down as after any error.
-            let _ = pool.site.spawn(feed::feeder(pool.clone()));
+            let _ = pool.context.spawn(feed::feeder(pool.clone()));
         }
         Ok(PoolOutlet::new(pool))
     }
 
     fn new(
-        site: Site,
-        setup: Setup<T>,
-        crew: Crew,
+        context: StepContext,
+        options: StepOptions<T>,
+        config: KindConfig,
         upstream: BoxPull<T>,
-        alarm: Option<Alarm>,
+        timer: Option<Timer>,
         hire: Hire<T, U>,
     ) -> Arc<Self> {
-        let state = Apart(Mutex::new(State::new(&site, &setup, crew, upstream, alarm)));
+        let state =
+            CachePadded(Mutex::new(State::new(&context, &options, config, upstream, timer)));
         let pool = Arc::new_cyclic(|pool| {
             let stir = Self::on_wake(pool, |state, _| state.stirred = true);
             let tick = Self::on_wake(pool, State::tick);
-            Self { site, setup, crew, state, hire, stir, tick }
+            Self { context, options, config, state, hire, stir, tick }
         });
-        pool.site.scope.on_stop(Self::on_wake(&Arc::downgrade(&pool), |state, _| state.stop()));
+        pool.context.scope.on_stop(Self::on_wake(&Arc::downgrade(&pool), |state, _| state.stop()));
         pool
     }
 
@@ -187,16 +191,16 @@ impl<T: Send + 'static, U: Send + 'static> Pool<T, U> {
     /// Unlocks, and wakes whoever the state calls for. Says whether there was anyone.
     fn release(self: &Arc<Self>, mut state: MutexGuard<'_, State<T, U>>, now: Instant) -> bool {
         let Wakes { wakers, hires } = state.rouse(now, &self.tick);
-        if self.site.meter.is_watched() {
-            self.site.meter.occupy(now, state.occupancy());
+        if self.context.meter.is_watched() {
+            self.context.meter.occupy(now, state.occupancy());
         }
         drop(state);
         let any = !(wakers.is_empty() && hires.is_empty());
         wakers.into_iter().for_each(Waker::wake);
         if !hires.is_empty() {
-            let shifts =
-                hires.into_iter().map(|(index, desk)| Shift::new(self.clone(), index, desk));
-            (self.hire)(shifts.collect());
+            let handles =
+                hires.into_iter().map(|(index, desk)| WorkerHandle::new(self.clone(), index, desk));
+            (self.hire)(handles.collect());
         }
         any
     }
@@ -204,7 +208,7 @@ impl<T: Send + 'static, U: Send + 'static> Pool<T, U> {
     /// After a stop, drops upstream and every item, even while a worker is stuck in its function.
     fn clear(&self) {
         let leftovers = self.state.lock().take_leftovers();
-        self.site.meter.occupy(Instant::now(), Occupancy::default());
+        self.context.meter.occupy(Instant::now(), Occupancy::default());
         discard(leftovers);
     }
 }

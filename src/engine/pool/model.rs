@@ -13,9 +13,9 @@ use std::time::{Duration, Instant};
 
 use loom::sync::{Condvar, Mutex};
 
-use super::{Crew, Pool, PoolOutlet, Setup, Shift, feed};
+use super::{KindConfig, Pool, PoolOutlet, StepOptions, WorkerHandle, feed};
 use crate::engine::{
-    Chunk, Demand, Env, Flow, Meter, Profile, Pull, Pulled, Scope, Site, Stopped, wake_fn,
+    Chunk, Demand, Env, Flow, Meter, Profile, Pull, Pulled, Scope, StepContext, Stopped, wake_fn,
 };
 use crate::{Error, Result};
 
@@ -156,22 +156,22 @@ impl Run {
         if self.case.quick { Instant::now() + AGES } else { Instant::now() - AGES }
     }
 
-    fn work(&self, actor: &Actor, shift: &mut Shift<Item, Item>) -> Result<(), Stopped> {
-        while actor.block_on(|cx| shift.poll_claim(cx)) {
-            shift.claimed = self.start_of_batch();
-            let mut next = shift.desk().input.pop_front();
+    fn work(&self, actor: &Actor, handle: &mut WorkerHandle<Item, Item>) -> Result<(), Stopped> {
+        while actor.block_on(|cx| handle.poll_claim(cx)) {
+            handle.claimed = self.start_of_batch();
+            let mut next = handle.desk().input.pop_front();
             while let Some(item) = next {
                 if self.case.fails == Some(item) {
-                    return Err(shift.site().fail(Error::failed("bad item")));
+                    return Err(handle.context().fail(Error::failed("bad item")));
                 }
                 if self.case.lags == Some(item) {
                     actor.let_time_pass();
                     self.release.wait();
                 }
                 if self.case.flat {
-                    self.give_twice(actor, shift, item)?;
+                    self.give_twice(actor, handle, item)?;
                 }
-                next = shift.advance((!self.case.flat).then_some(item));
+                next = handle.advance((!self.case.flat).then_some(item));
             }
         }
         Ok(())
@@ -180,45 +180,48 @@ impl Run {
     fn give_twice(
         &self,
         actor: &Actor,
-        shift: &mut Shift<Item, Item>,
+        handle: &mut WorkerHandle<Item, Item>,
         item: Item,
     ) -> Result<(), Stopped> {
-        let mut credit = shift.desk().credit;
+        let mut credit = handle.desk().credit;
         // The last round finds that there are no more results, and needs credit to look.
         for result in [Some(item), Some(item), None] {
             if credit == 0 {
-                let index = shift.worker().index;
+                let index = handle.worker().index;
                 actor.pool.state.lock().seats[index].visited = self.start_of_batch();
-                actor.block_on(|cx| shift.poll_credit(cx))?;
+                actor.block_on(|cx| handle.poll_credit(cx))?;
             }
-            credit = result.map_or(credit, |result| shift.desk().give(result));
+            credit = result.map_or(credit, |result| handle.desk().give(result));
         }
         Ok(())
     }
 
     fn launch(self: &Arc<Self>, scope: &Scope, tray: &Tray) -> Arc<Pool<Item, Item>> {
         let (run, case) = (self.clone(), self.case);
-        let hire = move |shifts: Vec<Shift<Item, Item>>| {
-            for mut shift in shifts {
+        let hire = move |handles: Vec<WorkerHandle<Item, Item>>| {
+            for mut handle in handles {
                 let run = run.clone();
                 run.at_work.fetch_add(1, SeqCst);
-                Actor::spawn(&shift.pool.clone(), move |actor| {
-                    let _ = run.work(actor, &mut shift);
-                    run.last.fetch_add(usize::from(shift.resign().done), SeqCst);
+                Actor::spawn(&handle.pool.clone(), move |actor| {
+                    let _ = run.work(actor, &mut handle);
+                    run.last.fetch_add(usize::from(handle.exit().done), SeqCst);
                     run.at_work.fetch_sub(1, SeqCst);
                 });
             }
         };
         let meter = Meter::new(None, Profile::work("model", "map", case.flat), Vec::new());
-        let site = Site { env: Env::new(None), scope: scope.clone(), meter, ordered: case.ordered };
-        let setup = Setup {
+        let context =
+            StepContext { env: Env::new(None), scope: scope.clone(), meter, ordered: case.ordered };
+        let options = StepOptions {
             workers: (case.workers, case.workers),
             maxsize: Some(case.maxsize),
             key: case.keyed.then(|| Arc::new(|item: &Item| *item) as _),
-            ..Setup::default()
+            ..StepOptions::default()
         };
-        let crew = Crew { lazy: case.lazy, cores: 1, ..Crew::local(case.flat, false) };
-        let pool = Pool::new(site, setup, crew, Box::new(tray.clone()), None, Box::new(hire));
+        let config =
+            KindConfig { lazy: case.lazy, cores: 1, ..KindConfig::local(case.flat, false) };
+        let pool =
+            Pool::new(context, options, config, Box::new(tray.clone()), None, Box::new(hire));
         pool.edit(|state, _| state.open());
         Actor::spawn(&pool, |actor| {
             let mut feeder = pin!(feed::feeder(actor.pool.clone()));

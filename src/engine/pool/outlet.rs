@@ -22,7 +22,7 @@ impl<T: Send + 'static, U: Send + 'static> Pull<U> for PoolOutlet<T, U> {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<U>, demand: Demand) -> Pulled {
         self.pool.edit(|state, _| {
             // A worker that fails stops the scope before it leaves, so this cannot pass for an end.
-            if state.stopped || self.pool.site.scope.is_stopped() {
+            if state.stopped || self.pool.context.scope.is_stopped() {
                 return Err(Stopped);
             }
             let mut left = std::mem::take(&mut state.lent);
@@ -38,7 +38,7 @@ impl<T: Send + 'static, U: Send + 'static> Pull<U> for PoolOutlet<T, U> {
                 let taken = state.results.take(most, out);
                 state.lent = taken.saturating_sub(demand.want);
                 left += taken - state.lent;
-                if state.crew.flat { &mut state.result_window } else { &mut state.window }
+                if state.config.flat { &mut state.result_window } else { &mut state.window }
                     .pass(left);
             }
 
@@ -64,7 +64,7 @@ impl<T: Send + 'static, U: Send + 'static> Outlet<U> for PoolOutlet<T, U> {
         marks.append(&mut self.marks);
     }
 
-    fn cut(&mut self, seq: u64) {
+    fn cancel_item(&mut self, seq: u64) {
         self.pool.edit(|state, _| state.cut = Some(seq));
     }
 
@@ -82,7 +82,7 @@ impl<T: Send + 'static, U: Send + 'static> Outlet<U> for PoolOutlet<T, U> {
 impl<T: Send + 'static, U: Send + 'static> Drop for PoolOutlet<T, U> {
     fn drop(&mut self) {
         // The feeder clears what is upstream. Doing that here would recurse along the chain.
-        if self.pool.site.scope.is_stopped() && self.pool.state.lock().upstream.is_none() {
+        if self.pool.context.scope.is_stopped() && self.pool.state.lock().upstream.is_none() {
             self.pool.clear();
         }
     }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::desk::Segment;
+use super::batch::Segment;
 use crate::engine::{Chunk, Mark};
 
 pub(super) struct Results<U> {

@@ -22,7 +22,7 @@ impl<T, U> State<T, U> {
         let mut hires = Vec::new();
         if !self.stopped {
             self.window.adapt(now);
-            if self.crew.flat {
+            if self.config.flat {
                 self.result_window.adapt(now);
                 self.rouse_held_up();
             }
@@ -31,8 +31,8 @@ impl<T, U> State<T, U> {
             }
             let put_off = self.rouse_workers(now, &mut hires) | self.rouse_consumer();
             if (put_off || !self.loaded.is_empty()) && !std::mem::replace(&mut self.ticking, true) {
-                let at = now + self.crew.linger;
-                self.alarm.iter_mut().for_each(|alarm| alarm.set(at, tick));
+                let at = now + self.config.longest_delay;
+                self.timer.iter_mut().for_each(|timer| timer.set(at, tick));
             }
         }
         Wakes { wakers: std::mem::take(&mut self.to_wake), hires }
@@ -82,11 +82,11 @@ impl<T, U> State<T, U> {
             0 => Some(self.seats.len()),
             _ => self.seats.iter().position(|seat| seat.doing == Doing::Vacant),
         };
-        first.filter(|&index| self.crew.lazy && index < self.target)
+        first.filter(|&index| self.config.lazy && index < self.target)
     }
 
     pub(super) fn is_slow(&self) -> bool {
-        self.pace.is_slow() && (!self.crew.flat || self.result_pace.is_slow())
+        self.pace.is_slow() && (!self.config.flat || self.result_pace.is_slow())
     }
 
     /// Says whether something was put off.
@@ -103,7 +103,7 @@ impl<T, U> State<T, U> {
             true => self.queue.len().div_ceil(self.batch()).min(MAX_CALLED),
             false => usize::from(can_feed),
         };
-        let computing = self.pace.each() < self.crew.computing_below && !self.keyed;
+        let computing = self.pace.each() < self.config.computing_below && !self.keyed;
         while self.count(Doing::Called) < wanted {
             if computing && self.count(Doing::Hot) + self.count(Doing::Called) >= self.cores() {
                 return true;
@@ -170,7 +170,7 @@ impl<T, U> State<T, U> {
             return false;
         }
         let feeding = self.upstream.is_none() && !self.input_ended;
-        let streaming = self.crew.flat && self.count(Doing::Busy) + self.count(Doing::Hot) > 0;
+        let streaming = self.config.flat && self.count(Doing::Busy) + self.count(Doing::Hot) > 0;
         let more_coming = self.queued > 0 || feeding || streaming || self.can_feed();
         let gathered = self.results.ready().max(self.results.marks()) >= self.out_window() / 3;
         let stuck = self.count(Doing::HeldUp) > 0;

@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Instant;
 
-use super::desk::Segment;
+use super::batch::Segment;
 use super::feed::Upstream;
 use super::queue::Queue;
 use super::results::Results;
-use super::{Crew, Desk, Setup};
+use super::{Desk, KindConfig, StepOptions};
 use crate::engine::pace::Pace;
-use crate::engine::{Alarm, BoxPull, Meter, Mutex, Occupancy, Site, Window};
+use crate::engine::{BoxPull, Meter, Mutex, Occupancy, StepContext, Timer, Window};
 
 pub(super) type SharedDesk<T, U> = Arc<Mutex<Desk<T, U>>>;
 
@@ -50,7 +50,7 @@ pub(super) struct Seat<T, U> {
 }
 
 pub(super) struct State<T, U> {
-    pub(super) crew: Crew,
+    pub(super) config: KindConfig,
     pub(super) meter: Arc<Meter>,
     pub(super) maxsize: Option<usize>,
     pub(super) keyed: bool,
@@ -107,33 +107,33 @@ pub(super) struct State<T, U> {
     /// The consumer must not wait for more results to gather.
     pub(super) flush: bool,
     pub(super) to_wake: Vec<Waker>,
-    pub(super) alarm: Option<Alarm>,
+    pub(super) timer: Option<Timer>,
     pub(super) ticking: bool,
 }
 
 impl<T, U> State<T, U> {
     pub(super) fn new(
-        site: &Site,
-        setup: &Setup<T>,
-        mut crew: Crew,
+        context: &StepContext,
+        options: &StepOptions<T>,
+        mut config: KindConfig,
         upstream: BoxPull<T>,
-        alarm: Option<Alarm>,
+        timer: Option<Timer>,
     ) -> Self {
-        let window = |item_bytes| match setup.maxsize {
+        let window = |item_bytes| match options.maxsize {
             Some(_) => Window::fixed(0),
             None => Window::adaptive(0, item_bytes),
         };
-        let keyed = setup.key.is_some();
-        let (workers, unreal) = (setup.workers.0, setup.workers.0 > 10 * MANY);
-        crew.lazy = !keyed && (crew.lazy || unreal);
+        let keyed = options.key.is_some();
+        let (workers, unreal) = (options.workers.0, options.workers.0 > 10 * MANY);
+        config.lazy = !keyed && (config.lazy || unreal);
         let mut state = Self {
-            crew,
-            meter: site.meter.clone(),
-            maxsize: setup.maxsize,
+            config,
+            meter: context.meter.clone(),
+            maxsize: options.maxsize,
             keyed,
-            traced: setup.traced,
-            ordered: site.ordered,
-            singly: !setup.rules.limits.is_empty(),
+            traced: options.traced,
+            ordered: context.ordered,
+            singly: !options.rules.limits.is_empty(),
             upstream: Some(Upstream::new(upstream)),
             stirred: true,
             input_ended: false,
@@ -143,15 +143,15 @@ impl<T, U> State<T, U> {
             admitted: 0,
             unfinished: 0,
             inputs_held: 0,
-            results: Results::new(site.ordered),
-            salvage: setup.salvaged.then(|| Segment::new(0)),
+            results: Results::new(context.ordered),
+            salvage: options.salvaged.then(|| Segment::new(0)),
             lent: 0,
             granted: 0,
             cut: None,
             window: window(size_of::<T>().max(size_of::<U>())),
             result_window: window(size_of::<U>()),
-            pace: Pace::new(crew.slice),
-            result_pace: Pace::new(crew.slice),
+            pace: Pace::new(config.batch_time),
+            result_pace: Pace::new(config.batch_time),
             seats: Vec::new(),
             counts: [0; 7],
             target: if keyed && unreal { MANY } else { workers },
@@ -165,7 +165,7 @@ impl<T, U> State<T, U> {
             feeder: None,
             flush: false,
             to_wake: Vec::new(),
-            alarm,
+            timer,
             ticking: false,
         };
         state.fit_windows();
@@ -173,7 +173,7 @@ impl<T, U> State<T, U> {
     }
 
     pub(super) fn open(&mut self) {
-        self.hiring = !self.crew.lazy;
+        self.hiring = !self.config.lazy;
     }
 
     pub(super) fn resize(&mut self, workers: usize) {
@@ -181,7 +181,7 @@ impl<T, U> State<T, U> {
         self.meter.workers.set(workers);
         // A consumer that also feeds the step, an item for each worker, must hear of new ones.
         self.to_wake.extend(self.consumer.take());
-        self.hiring = !self.crew.lazy && !self.is_done();
+        self.hiring = !self.config.lazy && !self.is_done();
         self.fit_windows();
         (workers..self.seats.len()).for_each(|index| self.call(index));
     }
@@ -239,11 +239,11 @@ impl<T, U> State<T, U> {
 
     /// The window that holds the results.
     pub(super) fn out_window(&self) -> usize {
-        if self.crew.flat { self.result_window.size() } else { self.window.size() }
+        if self.config.flat { self.result_window.size() } else { self.window.size() }
     }
 
     fn held(&self) -> usize {
-        self.inputs_held + if self.crew.flat || self.traced { 0 } else { self.unread() }
+        self.inputs_held + if self.config.flat || self.traced { 0 } else { self.unread() }
     }
 
     pub(super) fn room(&self) -> usize {
@@ -261,7 +261,7 @@ impl<T, U> State<T, U> {
     pub(super) fn can_start(&self) -> bool {
         let Some(seq) = self.queue.front_seq() else { return false };
         let early = if self.results.is_turn_of(seq) { 0 } else { self.results.early() };
-        self.crew.flat || self.unread() + early < self.window.size()
+        self.config.flat || self.unread() + early < self.window.size()
     }
 
     pub(super) fn batch(&self) -> usize {
@@ -269,7 +269,7 @@ impl<T, U> State<T, U> {
     }
 
     pub(super) fn cores(&self) -> usize {
-        self.crew.cores.min(self.target)
+        self.config.cores.min(self.target)
     }
 
     /// How many results the worker that runs item `seq` may make now.
@@ -311,12 +311,12 @@ impl<T, U> State<T, U> {
         self.meter.items_out.add(made);
         self.meter.finished.add(finished);
         self.unfinished -= finished;
-        if self.crew.flat {
+        if self.config.flat {
             self.granted -= unspent + made;
         }
         if !self.traced {
             self.inputs_held -= released;
-            self.window.pass(if self.crew.flat { released } else { released - readied });
+            self.window.pass(if self.config.flat { released } else { released - readied });
         }
         (finished, made)
     }
@@ -325,7 +325,7 @@ impl<T, U> State<T, U> {
     pub(super) fn visit(&mut self, index: usize, now: Instant, loaded: bool) {
         let seat = &mut self.seats[index];
         (seat.visited, self.last_visit) = (now, now);
-        seat.loaded = loaded && self.crew.open_desks;
+        seat.loaded = loaded && self.config.reclaimable;
         if seat.loaded && !std::mem::replace(&mut seat.listed_loaded, true) {
             self.loaded.push(index);
         }
@@ -345,8 +345,8 @@ impl<T, U> State<T, U> {
         if self.stopped {
             return;
         }
-        let linger = self.crew.linger;
-        let overdue = |since: Instant| now.saturating_duration_since(since) >= linger;
+        let longest_delay = self.config.longest_delay;
+        let overdue = |since: Instant| now.saturating_duration_since(since) >= longest_delay;
         let mut loaded = std::mem::take(&mut self.loaded);
         loaded.retain(|&index| {
             if self.seats[index].loaded && overdue(self.seats[index].visited) {
@@ -386,7 +386,7 @@ impl<T, U> State<T, U> {
             _ => self.seats.iter_mut().map(|seat| std::mem::take(&mut seat.queue)).collect(),
         };
         let results = std::mem::replace(&mut self.results, Results::new(self.ordered));
-        (self.upstream.take(), std::mem::take(&mut self.queue), queues, results, self.alarm.take())
+        (self.upstream.take(), std::mem::take(&mut self.queue), queues, results, self.timer.take())
     }
 
     pub(super) fn occupancy(&self) -> Occupancy {

@@ -3,11 +3,11 @@
 use std::future::poll_fn;
 use std::time::{Duration, Instant};
 
-use super::Shift;
+use super::WorkerHandle;
 use crate::Result;
-use crate::engine::{Alarm, Permit, Stopped};
+use crate::engine::{Permit, Stopped, Timer};
 
-impl<T: Send + 'static, U: Send + 'static> Shift<T, U> {
+impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
     /// Waits for the step's limits: to begin an attempt or, if it is not `fresh`, to go on.
     pub(crate) fn permit(
         &self,
@@ -15,9 +15,9 @@ impl<T: Send + 'static, U: Send + 'static> Shift<T, U> {
     ) -> impl Future<Output = Result<Permit, Stopped>> + use<T, U> {
         let pool = self.pool.clone();
         async move {
-            let acquired = pool.setup.rules.limits.acquire(fresh);
-            let permit = pool.site.scope.token().run_until_cancelled(acquired).await;
-            permit.ok_or(Stopped)?.map_err(|error| pool.site.fail(error))
+            let acquired = pool.options.rules.limits.acquire(fresh);
+            let permit = pool.context.scope.token().run_until_cancelled(acquired).await;
+            permit.ok_or(Stopped)?.map_err(|error| pool.context.fail(error))
         }
     }
 
@@ -29,12 +29,12 @@ impl<T: Send + 'static, U: Send + 'static> Shift<T, U> {
         let pool = self.pool.clone();
         async move {
             if wait.is_zero() {
-                return pool.site.scope.check();
+                return pool.context.scope.check();
             }
-            let mut alarm = Alarm::new().map_err(|error| pool.site.fail(error))?;
+            let mut timer = Timer::new().map_err(|error| pool.context.fail(error))?;
             let until = Instant::now().checked_add(wait);
-            let slept = poll_fn(|cx| alarm.poll_until(cx, until));
-            pool.site.scope.token().run_until_cancelled(slept).await.ok_or(Stopped)
+            let slept = poll_fn(|cx| timer.poll_until(cx, until));
+            pool.context.scope.token().run_until_cancelled(slept).await.ok_or(Stopped)
         }
     }
 }

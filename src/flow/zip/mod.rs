@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use crate::branch::{Splitter, copy_to_all};
 use crate::engine::{
-    AnyPull, BoxOutlet, BoxPull, Meter, Profile, Role, Scope, Site, Window, Yield, probed,
+    AnyPull, BoxOutlet, BoxPull, Meter, Profile, Role, Scope, StepContext, Window, Yield, probed,
 };
 use crate::step::{Link, Node, Order, WorkLink};
 use crate::{Result, Step, kind};
@@ -57,9 +57,9 @@ impl Size {
             Ok(link) if !link.work.is_concurrent() => Self { items: 1, fixed: true },
             Ok(link) => {
                 // A side without a bound must still not run away from the other.
-                let workers = link.setup.workers.1.min(10_000);
+                let workers = link.options.workers.1.min(10_000);
                 let items = link
-                    .setup
+                    .options
                     .maxsize
                     .filter(|&n| n < usize::MAX)
                     .map(|n| n.saturating_add(workers));
@@ -69,7 +69,7 @@ impl Size {
     }
 }
 
-type Start<T, U> = fn(&Zip<T, U>, BoxPull<T>, Site, bool) -> Result<BoxOutlet<U>>;
+type Start<T, U> = fn(&Zip<T, U>, BoxPull<T>, StepContext, bool) -> Result<BoxOutlet<U>>;
 
 struct Zip<T, U> {
     sides: [Node; 2],
@@ -86,7 +86,7 @@ fn as_side<T: 'static, U: 'static>(side: &Node) -> Result<&WorkLink<T, U>, &Zip<
 fn start<T, A, B>(
     zip: &Zip<T, (A, B)>,
     upstream: BoxPull<T>,
-    site: Site,
+    context: StepContext,
     traced: bool,
 ) -> Result<BoxOutlet<(A, B)>>
 where
@@ -95,30 +95,30 @@ where
     B: Send + 'static,
 {
     let window = match zip.size {
-        _ if site.env.serial => Window::fixed(1),
+        _ if context.env.serial => Window::fixed(1),
         Size { items, fixed: true } => Window::fixed(items),
         Size { items, fixed: false } => Window::adaptive(items, size_of::<(T, A, B)>()),
     };
     let splitter = Splitter::in_lockstep(window, Box::new(copy_to_all));
-    splitter.connect(upstream, site.clone());
-    let a = start_side(&zip.sides[0], Box::new(splitter.tap(0)), &site, 0)?;
-    let b = start_side(&zip.sides[1], Box::new(splitter.tap(1)), &site, 1)?;
-    Ok(Box::new(Pairing::new(a, b, site, traced, move |items| splitter.retire(items))))
+    splitter.connect(upstream, context.clone());
+    let a = start_side(&zip.sides[0], Box::new(splitter.tap(0)), &context, 0)?;
+    let b = start_side(&zip.sides[1], Box::new(splitter.tap(1)), &context, 1)?;
+    Ok(Box::new(Pairing::new(a, b, context, traced, move |items| splitter.retire(items))))
 }
 
 fn start_side<T: 'static, U: 'static>(
     side: &Node,
     input: BoxPull<T>,
-    zip: &Site,
+    zip: &StepContext,
     index: usize,
 ) -> Result<Side<U>> {
     let meter = zip.meter.inputs[index].clone();
     // Results can only be matched in bounded memory if an item's many come together.
     let many = meter.profile.yields == Yield::Many;
-    let site = Site { meter: meter.clone(), ordered: zip.ordered || many, ..zip.clone() };
+    let context = StepContext { meter: meter.clone(), ordered: zip.ordered || many, ..zip.clone() };
     let outlet = match as_side::<T, U>(side) {
-        Ok(link) => link.start(input, site, true),
-        Err(zip) => (zip.start)(zip, input, site, true),
+        Ok(link) => link.start(input, context, true),
+        Err(zip) => (zip.start)(zip, input, context, true),
     };
     Ok(Side::new(probed(outlet.map_err(|error| meter.blame(error))?, &meter), many))
 }
@@ -146,7 +146,7 @@ impl<T: 'static, U: 'static> Link for Zip<T, U> {
         if mixes { Order::Mixes } else { Order::Keeps }
     }
 
-    fn launch(&self, upstream: AnyPull, site: Site, _: &Scope) -> Result<AnyPull> {
-        Ok(AnyPull::from_box((self.start)(self, upstream.typed(), site, false)?))
+    fn launch(&self, upstream: AnyPull, context: StepContext, _: &Scope) -> Result<AnyPull> {
+        Ok(AnyPull::from_box((self.start)(self, upstream.typed(), context, false)?))
     }
 }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::task::Context;
 
 use crate::Result;
-use crate::engine::{BoxOutlet, Chunk, Demand, Flow, Mark, Outlet, Pull, Pulled, Site};
+use crate::engine::{BoxOutlet, Chunk, Demand, Flow, Mark, Outlet, Pull, Pulled, StepContext};
 
 /// One side's part in one item.
 struct Half<U> {
@@ -107,7 +107,7 @@ impl<U> Side<U> {
     /// Drops the results of an item that can get no partner, and asks for no more of them.
     fn give_up(&mut self, at: usize, seq: u64) {
         if !self.halves[at].is_empty() && self.halves[at].end.is_none() && self.many {
-            self.outlet.iter_mut().for_each(|outlet| outlet.cut(seq));
+            self.outlet.iter_mut().for_each(|outlet| outlet.cancel_item(seq));
         }
         while self.pop(at).is_some() {}
     }
@@ -116,7 +116,7 @@ impl<U> Side<U> {
 pub(super) struct Pairing<A, B, R> {
     a: Side<A>,
     b: Side<B>,
-    site: Site,
+    context: StepContext,
     /// The item at the front of both sides' `halves`.
     oldest: u64,
     pairs: Chunk<(A, B)>,
@@ -127,9 +127,15 @@ pub(super) struct Pairing<A, B, R> {
 }
 
 impl<A, B, R> Pairing<A, B, R> {
-    pub(super) fn new(a: Side<A>, b: Side<B>, site: Site, traced: bool, retire: R) -> Self {
+    pub(super) fn new(
+        a: Side<A>,
+        b: Side<B>,
+        context: StepContext,
+        traced: bool,
+        retire: R,
+    ) -> Self {
         let marks = traced.then(VecDeque::new);
-        Self { a, b, site, oldest: 0, pairs: Chunk::new(), marks, cut: None, retire }
+        Self { a, b, context, oldest: 0, pairs: Chunk::new(), marks, cut: None, retire }
     }
 
     /// Pairs what has been pulled, and says how many items both sides have ended.
@@ -164,7 +170,7 @@ impl<A, B, R> Pairing<A, B, R> {
         self.a.halves.drain(..over);
         self.b.halves.drain(..over);
         self.oldest += over as u64;
-        self.site.meter.count(ended, self.pairs.len());
+        self.context.meter.count(ended, self.pairs.len());
         over
     }
 }
@@ -177,8 +183,8 @@ impl<A: Send, B: Send, R: Fn(usize) + Send> Pull<(A, B)> for Pairing<A, B, R> {
             let demand = Demand { greedy: demand.greedy, ..Demand::exactly(demand.with_spare()) };
             flows = [self.a.pull(cx, demand)?, self.b.pull(cx, demand)?];
             if !(self.a.marks.is_empty() && self.b.marks.is_empty()) {
-                let site = self.site.clone();
-                let over = site.guard(|| self.pair())?;
+                let context = self.context.clone();
+                let over = context.guard(|| self.pair())?;
                 (self.retire)(over);
                 // A side that was paused may be free now.
                 flows = flows.map(|flow| if flow == Flow::Wait { Flow::More } else { flow });
@@ -201,7 +207,7 @@ impl<A: Send, B: Send, R: Fn(usize) + Send> Outlet<(A, B)> for Pairing<A, B, R> 
         self.marks.iter_mut().for_each(|own| marks.append(own));
     }
 
-    fn cut(&mut self, seq: u64) {
+    fn cancel_item(&mut self, seq: u64) {
         self.cut = Some(seq);
     }
 }

@@ -17,9 +17,9 @@ use tokio::sync::mpsc;
 
 use super::broker::Broker;
 use super::{job, wire};
-use crate::engine::pool::Setup;
+use crate::engine::pool::StepOptions;
 use crate::engine::{
-    BoxOutlet, BoxPull, Chunk, Demand, Flow, Mark, Outlet, Profile, Pull, Pulled, Site,
+    BoxOutlet, BoxPull, Chunk, Demand, Flow, Mark, Outlet, Profile, Pull, Pulled, StepContext,
 };
 use crate::step::Work;
 use crate::{Error, Result, task};
@@ -40,8 +40,8 @@ where
         Profile::work("remote", self.job, true)
     }
 
-    fn check(&self, setup: &Setup<T>) -> Result<()> {
-        if setup.key.is_some() {
+    fn check(&self, options: &StepOptions<T>) -> Result<()> {
+        if options.key.is_some() {
             return Err(Error::config("`key_by` cannot choose among a job's remote workers"));
         }
         job::check_name(self.job)
@@ -50,17 +50,17 @@ where
     fn launch(
         &self,
         upstream: BoxPull<T>,
-        site: Site,
-        mut setup: Setup<T>,
+        context: StepContext,
+        mut options: StepOptions<T>,
     ) -> Result<BoxOutlet<U>> {
         // The worker keeps the time, since only it knows when the item runs.
-        let timeout = setup.rules.timeout.take();
-        let commands = run::start(self.broker.clone(), self.job, site.clone(), timeout);
+        let timeout = options.rules.timeout.take();
+        let commands = run::start(self.broker.clone(), self.job, context.clone(), timeout);
         let backlog = Arc::new(Backlog::default());
         let desk =
             Arc::new(Desk { commands, next_id: AtomicU64::new(0), backlog: backlog.clone() });
         let work = task::expanding(move |item| results(desk, item));
-        Ok(Box::new(Watched { outlet: work.launch(upstream, site, setup)?, backlog }))
+        Ok(Box::new(Watched { outlet: work.launch(upstream, context, options)?, backlog }))
     }
 }
 
@@ -84,8 +84,8 @@ impl<U> Outlet<U> for Watched<U> {
         self.outlet.take_marks(marks);
     }
 
-    fn cut(&mut self, seq: u64) {
-        self.outlet.cut(seq);
+    fn cancel_item(&mut self, seq: u64) {
+        self.outlet.cancel_item(seq);
     }
 
     #[cfg(feature = "checkpoint")]

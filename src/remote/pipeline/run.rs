@@ -16,7 +16,7 @@ use tokio::time::MissedTickBehavior;
 
 use super::ledger::{Ledger, Place};
 use super::outbox::Outbox;
-use crate::engine::Site;
+use crate::engine::StepContext;
 use crate::remote::broker::{Broker, unique};
 use crate::remote::queue::{Queue, Stock};
 use crate::remote::wire::{self, Body, Report, Work};
@@ -38,13 +38,13 @@ pub(super) enum Command {
 pub(super) fn start(
     broker: Arc<Broker>,
     job: &'static str,
-    site: Site,
+    context: StepContext,
     timeout: Option<Duration>,
 ) -> mpsc::UnboundedSender<Command> {
     let (sender, mut commands) = mpsc::unbounded_channel();
-    broker.clone().spawn(site.clone(), async move {
+    broker.clone().spawn(context.clone(), async move {
         let mut run = Run::new(Queue::new(broker.clone(), job), timeout);
-        broker.attend(job, &site, run.work(&mut commands)).await;
+        broker.attend(job, &context, run.work(&mut commands)).await;
         broker.part(run.close()).await;
     });
     sender

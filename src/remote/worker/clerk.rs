@@ -18,7 +18,7 @@ use super::held::{Delivery, Held};
 use super::holdings::{Ack, Holdings, Stub};
 use super::orders::Orders;
 use crate::Result;
-use crate::engine::{MutexGuard, Site};
+use crate::engine::{MutexGuard, StepContext};
 use crate::remote::broker::{Broker, unique};
 use crate::remote::queue::Queue;
 use crate::remote::wire::{self, Body, Ending, Report, Work};
@@ -29,15 +29,20 @@ const REST: Duration = Duration::from_millis(250);
 /// How many runs are remembered to have ended, for the sake of items that were on their way.
 const REMEMBERED: usize = 64;
 
-/// Starts a clerk, which lasts until the site stops or has drained.
-pub(super) fn start(broker: Arc<Broker>, job: &'static str, counter: Arc<Counter>, site: Site) {
-    broker.clone().spawn(site.clone(), async move {
+/// Starts a clerk, which lasts until the context stops or has drained.
+pub(super) fn start(
+    broker: Arc<Broker>,
+    job: &'static str,
+    counter: Arc<Counter>,
+    context: StepContext,
+) {
+    broker.clone().spawn(context.clone(), async move {
         let mut clerk = None;
         let work = async {
             let queue = Queue::new(broker.clone(), job);
-            clerk.insert(Clerk::new(queue, counter.clone(), site.clone()).await?).work().await
+            clerk.insert(Clerk::new(queue, counter.clone(), context.clone()).await?).work().await
         };
-        broker.attend(job, &site, work).await;
+        broker.attend(job, &context, work).await;
         if let Some(clerk) = clerk {
             broker.part(clerk.leave()).await;
         }
@@ -49,7 +54,7 @@ pub(super) fn start(broker: Arc<Broker>, job: &'static str, counter: Arc<Counter
 struct Clerk {
     queue: Queue,
     counter: Arc<Counter>,
-    site: Site,
+    context: StepContext,
     id: u64,
     orders: Orders,
     /// The runs to which a report is under way.
@@ -75,13 +80,13 @@ enum Done {
 }
 
 impl Clerk {
-    async fn new(queue: Queue, counter: Arc<Counter>, site: Site) -> Result<Self> {
+    async fn new(queue: Queue, counter: Arc<Counter>, context: StepContext) -> Result<Self> {
         Ok(Self {
             orders: Orders::new(&queue).await?,
             up_since: queue.broker.up_since(),
             queue,
             counter,
-            site,
+            context,
             id: unique(),
             reporting: HashSet::new(),
             reports: JoinSet::new(),
@@ -111,7 +116,7 @@ impl Clerk {
         loop {
             self.act().await;
             let idle = self.holdings().is_empty();
-            if idle && self.site.scope.is_draining() && !self.orders.are_open() {
+            if idle && self.context.scope.is_draining() && !self.orders.are_open() {
                 return Ok(());
             }
             let due = ticked + if idle { REST } else { TICK };
@@ -139,7 +144,7 @@ impl Clerk {
 
     /// Does whatever the holdings call for.
     async fn act(&mut self) {
-        let draining = self.site.scope.is_draining();
+        let draining = self.context.scope.is_draining();
         let (may_admit, stalled, runs, (room, worth)) = {
             let mut holdings = self.holdings();
             if draining {

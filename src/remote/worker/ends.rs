@@ -9,8 +9,8 @@ use serde::de::DeserializeOwned;
 
 use super::{Counter, clerk};
 use crate::engine::{
-    AnyPull, BoxPull, Chunk, Demand, Flow, Meter, Profile, Pull, Pulled, Role, Scope, Site, Yield,
-    wake_fn,
+    AnyPull, BoxPull, Chunk, Demand, Flow, Meter, Profile, Pull, Pulled, Role, Scope, StepContext,
+    Yield, wake_fn,
 };
 use crate::remote::broker::Broker;
 use crate::remote::job;
@@ -23,26 +23,26 @@ const GULP: usize = 256;
 
 /// Gives the step an item whenever one of its workers is free, so that none waits inside it.
 pub(super) fn intake<T: DeserializeOwned + Send + 'static>(counter: Arc<Counter>) -> Stage<T> {
-    crate::source::source("broker", (0, None), move |site| {
+    crate::source::source("broker", (0, None), move |context| {
         let theirs = counter.clone();
-        site.scope.on_drain(wake_fn(move || {
+        context.scope.on_drain(wake_fn(move || {
             theirs.intake.wake();
             theirs.clerk.notify_one();
         }));
-        Ok(Intake { counter, site })
+        Ok(Intake { counter, context })
     })
 }
 
 struct Intake {
     counter: Arc<Counter>,
-    site: Site,
+    context: StepContext,
 }
 
 impl<T: DeserializeOwned + Send + 'static> Pull<T> for Intake {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<T>, demand: Demand) -> Pulled {
         let Counter { holdings, clerk, intake, .. } = &*self.counter;
         intake.register(cx.waker());
-        if self.site.scope.is_draining() {
+        if self.context.scope.is_draining() {
             return Ok(Flow::End);
         }
         let (mut flow, before) = (Flow::More, out.len());
@@ -89,10 +89,10 @@ impl<U: Serialize + Send + 'static> Link for OutflowLink<U> {
         job::check_name(self.job)
     }
 
-    fn launch(&self, upstream: AnyPull, site: Site, _: &Scope) -> Result<AnyPull> {
-        clerk::start(self.broker.clone(), self.job, self.counter.clone(), site.clone());
+    fn launch(&self, upstream: AnyPull, context: StepContext, _: &Scope) -> Result<AnyPull> {
+        clerk::start(self.broker.clone(), self.job, self.counter.clone(), context.clone());
         let (step, counter) = (Some(upstream.typed()), self.counter.clone());
-        Ok(AnyPull::new(Outflow::<U> { step, events: Chunk::new(), counter, site }))
+        Ok(AnyPull::new(Outflow::<U> { step, events: Chunk::new(), counter, context }))
     }
 }
 
@@ -101,14 +101,14 @@ struct Outflow<U> {
     step: Option<BoxPull<Event<U>>>,
     events: Chunk<Event<U>>,
     counter: Arc<Counter>,
-    site: Site,
+    context: StepContext,
 }
 
 impl<U: Serialize + Send + 'static> Pull<()> for Outflow<U> {
     fn pull(&mut self, cx: &mut Context<'_>, _: &mut Chunk<()>, _: Demand) -> Pulled {
         let mut holdings = self.counter.holdings.lock();
         let step = match &mut self.step {
-            None if holdings.closed => return self.site.scope.check().map(|()| Flow::End),
+            None if holdings.closed => return self.context.scope.check().map(|()| Flow::End),
             Some(step) if !holdings.is_stalled() => step,
             _ => {
                 self.counter.outflow.register(cx.waker());
@@ -120,7 +120,7 @@ impl<U: Serialize + Send + 'static> Pull<()> for Outflow<U> {
         let flow = step.pull(cx, &mut self.events, Demand::exactly(GULP))?;
         self.hand_over();
         if flow == Flow::End {
-            self.site.guard(|| self.step = None)?;
+            self.context.guard(|| self.step = None)?;
             return Ok(Flow::More);
         }
         Ok(flow)

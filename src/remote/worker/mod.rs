@@ -77,9 +77,9 @@ impl Serve {
             outflow: AtomicWaker::new(),
         });
         let (timeouts, cuts) = (counter.clone(), counter.clone());
-        let step = step.set(|setup| {
-            setup.rules.timeout.get_or_insert(Duration::MAX);
-            setup.rules.item_timeout =
+        let step = step.set(|options| {
+            options.rules.timeout.get_or_insert(Duration::MAX);
+            options.rules.item_timeout =
                 Some(Arc::new(move |seq| timeouts.holdings.lock().timeout_of(seq)));
         });
         let events = step.events_cut_by(Arc::new(move || cuts.holdings.lock().unwanted.take()));

@@ -15,7 +15,8 @@ use super::Session;
 use super::state::Next;
 use crate::engine::runtime::Blocker;
 use crate::engine::{
-    BoxPull, Chunk, Demand, Flow, Hold, MAX_CHUNK, Mutex, Pull, Pulled, Site, Stopped, wake_fn,
+    BoxPull, Chunk, Demand, Flow, Hold, MAX_CHUNK, Mutex, Pull, Pulled, StepContext, Stopped,
+    wake_fn,
 };
 use crate::step::Event;
 use crate::tune::space::is_misreading;
@@ -26,7 +27,7 @@ pub(super) struct Driver {
     /// Emptied as the scope stops, and before the reader hears of an error, so that a run that
     /// follows at once finds this one's trials free.
     session: Arc<Mutex<Option<(Session, Hold)>>>,
-    site: Site,
+    context: StepContext,
     /// Woken by a stop or a drain.
     waker: Arc<AtomicWaker>,
     /// `None` once there are no more trials.
@@ -48,21 +49,21 @@ impl Driver {
         session: Session,
         feed: Sender<Trial>,
         objective: BoxPull<Event<f64>>,
-        site: Site,
+        context: StepContext,
         maxsize: Option<usize>,
         ordered: bool,
     ) -> Self {
-        let session = Arc::new(Mutex::new(Some((session, site.scope.hold()))));
+        let session = Arc::new(Mutex::new(Some((session, context.scope.hold()))));
         let waker = Arc::new(AtomicWaker::new());
         let (on_drain, on_stop, to_close) = (waker.clone(), waker.clone(), session.clone());
-        site.scope.on_drain(wake_fn(move || on_drain.wake()));
-        site.scope.on_stop(wake_fn(move || {
+        context.scope.on_drain(wake_fn(move || on_drain.wake()));
+        context.scope.on_stop(wake_fn(move || {
             close(&to_close);
             on_stop.wake();
         }));
         Self {
             session,
-            site,
+            context,
             waker,
             feed: Some(feed),
             objective: Some(objective),
@@ -77,7 +78,7 @@ impl Driver {
 
     /// Blocks until the run is over and all its records are sent.
     pub(super) fn serve(mut self, mut reader: Sender<Record>) {
-        let site = self.site.clone();
+        let context = self.context.clone();
         let mut poll = |cx: &mut Context<'_>| {
             while let Ok(flow) = self.turn(cx) {
                 if reader.poll_ready(cx).is_ready()
@@ -93,7 +94,7 @@ impl Driver {
             }
             Poll::Ready(())
         };
-        let _ = site.guard(|| Blocker::new().block_on(None, &mut poll));
+        let _ = context.guard(|| Blocker::new().block_on(None, &mut poll));
         // Before the reader sees the end, and perhaps exits with the file still open.
         drop(self);
     }
@@ -101,24 +102,24 @@ impl Driver {
     /// Draws a trial if one is due, and records those that have finished.
     fn turn(&mut self, cx: &mut Context<'_>) -> Pulled {
         self.waker.register(cx.waker());
-        self.site.scope.check()?;
-        let workers = self.site.meter.workers.get();
+        self.context.scope.check()?;
+        let workers = self.context.meter.workers.get();
         let drew = self.draw(cx)?;
         let Some(objective) = &mut self.objective else { return Ok(Flow::End) };
 
         let mut events = Chunk::new();
         let flow = objective.pull(cx, &mut events, Demand::exactly(MAX_CHUNK))?;
         // `autoscale` wakes the driver only if it resizes the step after the pull.
-        let moved = drew || !events.is_empty() || workers != self.site.meter.workers.get();
+        let moved = drew || !events.is_empty() || workers != self.context.meter.workers.get();
         events.try_for_each(|event| self.note(event))?;
         if flow == Flow::End {
-            self.site.guard(|| self.objective = None)?;
+            self.context.guard(|| self.objective = None)?;
         }
         Ok(if flow == Flow::Wait && moved { Flow::More } else { flow })
     }
 
     fn draw(&mut self, cx: &mut Context<'_>) -> Result<bool, Stopped> {
-        if self.site.scope.is_draining() {
+        if self.context.scope.is_draining() {
             self.feed = None;
         }
         if !self.has_room() || self.feed.as_mut().is_none_or(|f| f.poll_ready(cx).is_pending()) {
@@ -128,7 +129,7 @@ impl Driver {
             (Next::Run(trial), Some(feed)) => {
                 self.running.insert(self.drawn, (trial.number, None));
                 self.drawn += 1;
-                feed.start_send(trial).map_err(|error| self.site.fail(Error::failed(error)))?;
+                feed.start_send(trial).map_err(|error| self.context.fail(Error::failed(error)))?;
             }
             (Next::Wait, _) => return Ok(false),
             _ => self.feed = None,
@@ -138,7 +139,7 @@ impl Driver {
 
     /// Whether a worker is free, and the reader is not too far behind.
     fn has_room(&self) -> bool {
-        let workers = self.site.meter.workers.get();
+        let workers = self.context.meter.workers.get();
         let bound = workers.saturating_add(self.maxsize.map_or(workers, |size| size as u64));
         (self.running.len() as u64) < workers && self.drawn - self.given < bound
     }
@@ -155,7 +156,7 @@ impl Driver {
         let outcome = match end {
             Ok(()) => score.ok_or_else(|| "the objective gave no score".to_owned()),
             Err(error) if is_misreading(&error) => {
-                return Err(self.site.fail(Error::config(error.cause_text())));
+                return Err(self.context.fail(Error::config(error.cause_text())));
             }
             Err(error) => Err(error.to_string()),
         };
@@ -172,7 +173,7 @@ impl Driver {
     /// An error is the study's and not the step's, so it names no step.
     fn with_session<R>(&self, f: impl FnOnce(&Session) -> Result<R>) -> Result<R, Stopped> {
         let result = self.session.lock().as_ref().map(|(session, _)| f(session));
-        result.ok_or(Stopped)?.map_err(|error| self.site.scope.fail(error))
+        result.ok_or(Stopped)?.map_err(|error| self.context.scope.fail(error))
     }
 }
 

@@ -9,7 +9,7 @@ use futures::channel::mpsc::{Receiver, channel};
 use super::driver::Driver;
 use super::{Session, Shared, Study};
 use crate::engine::{
-    AnyPull, Chunk, Demand, Flow, Meter, Profile, Pull, Pulled, Role, Site, Stopped, Yield,
+    AnyPull, Chunk, Demand, Flow, Meter, Profile, Pull, Pulled, Role, StepContext, Stopped, Yield,
 };
 use crate::stage::{Origin, Plan};
 use crate::step::{Link, Order, WorkLink};
@@ -61,7 +61,7 @@ impl Study {
         let profile = Profile { total: total.clone().unwrap_or_default(), ..profile };
         let source = Meter::new(None, profile, Vec::new());
 
-        let WorkLink { work, setup } = objective.link::<WorkLink<Trial, f64>>().clone();
+        let WorkLink { work, options } = objective.link::<WorkLink<Trial, f64>>().clone();
         let node = objective.events().nodes.remove(0);
         let meter = node.attach(source.clone());
         let run = Run {
@@ -69,7 +69,7 @@ impl Study {
             source,
             meter: meter.clone(),
             objective: node.link,
-            maxsize: setup.maxsize,
+            maxsize: options.maxsize,
             has_workers: work.is_concurrent(),
             ordered: false,
         };
@@ -89,22 +89,23 @@ struct Run {
 }
 
 impl Origin for Run {
-    fn launch(self: Box<Self>, site: Site) -> Result<AnyPull, Stopped> {
-        let session = Session::on(self.study.map_err(|error| site.scope.fail(error))?);
+    fn launch(self: Box<Self>, context: StepContext) -> Result<AnyPull, Stopped> {
+        let session = Session::on(self.study.map_err(|error| context.scope.fail(error))?);
         let (feed, items) = channel::<Trial>(0);
-        let trials = Received { items, site: site.clone(), meter: Some(self.source) };
+        let trials = Received { items, context: context.clone(), meter: Some(self.source) };
         // The step is never asked for order, which would hold scores back from the study.
-        let unordered = Site { ordered: false, ..site.clone() };
-        let events = self.objective.launch(AnyPull::new(trials), unordered, &site.scope);
-        let events = events.map_err(|error| site.fail(error))?.typed();
+        let unordered = StepContext { ordered: false, ..context.clone() };
+        let events = self.objective.launch(AnyPull::new(trials), unordered, &context.scope);
+        let events = events.map_err(|error| context.fail(error))?.typed();
 
-        let driver = Driver::new(session, feed, events, site.clone(), self.maxsize, self.ordered);
-        if site.env.serial || !self.has_workers {
+        let driver =
+            Driver::new(session, feed, events, context.clone(), self.maxsize, self.ordered);
+        if context.env.serial || !self.has_workers {
             return Ok(AnyPull::new(driver));
         }
         let (records, items) = channel::<Record>(0);
-        site.spawn_thread(move || driver.serve(records))?;
-        Ok(AnyPull::new(Received { items, site, meter: None }))
+        context.spawn_thread(move || driver.serve(records))?;
+        Ok(AnyPull::new(Received { items, context, meter: None }))
     }
 
     fn check(&self) -> Result<()> {
@@ -129,7 +130,7 @@ impl Origin for Run {
 /// What the driver sends, to the objective or to the reader.
 struct Received<T> {
     items: Receiver<T>,
-    site: Site,
+    context: StepContext,
     /// The meter on which to count, unless the objective has already.
     meter: Option<Arc<Meter>>,
 }
@@ -143,7 +144,7 @@ impl<T: Send> Pull<T> for Received<T> {
                 Ok(Flow::More)
             }
             // A driver that fails stops the scope before it hangs up.
-            Poll::Ready(None) => self.site.scope.check().map(|()| Flow::End),
+            Poll::Ready(None) => self.context.scope.check().map(|()| Flow::End),
             Poll::Pending => Ok(Flow::Wait),
         }
     }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::Pool;
 use super::state::Doing;
 use crate::Result;
-use crate::engine::{Alarm, Mutex, Role, Usage, cpu, wake_fn};
+use crate::engine::{Mutex, Role, Timer, Usage, cpu, wake_fn};
 use policy::{Policy, Round};
 
 /// The least and the most time between two looks at the pool.
@@ -17,12 +17,12 @@ const LOOKS: (Duration, Duration) = (Duration::from_millis(4), Duration::from_mi
 
 struct Controller<T: Send + 'static, U: Send + 'static> {
     pool: Weak<Pool<T, U>>,
-    /// `None` once the step has ended. Its alarm is what keeps the controller alive.
+    /// `None` once the step has ended. Its timer is what keeps the controller alive.
     state: Mutex<Option<State>>,
 }
 
 struct State {
-    alarm: Alarm,
+    timer: Timer,
     policy: Policy,
     /// The beginning of the round; `None` while new workers are starting.
     start: Option<Reading>,
@@ -37,21 +37,23 @@ struct Reading {
 }
 
 pub(super) fn start<T: Send + 'static, U: Send + 'static>(pool: &Arc<Pool<T, U>>) -> Result<()> {
-    pool.site.meter.watch();
-    let (now, policy) = (Instant::now(), Policy::new(pool.setup.workers, pool.crew.cores));
-    let state = State { alarm: Alarm::new()?, policy, start: None, resized: now };
+    pool.context.meter.watch();
+    let (now, policy) = (Instant::now(), Policy::new(pool.options.workers, pool.config.cores));
+    let state = State { timer: Timer::new()?, policy, start: None, resized: now };
     let controller =
         Arc::new(Controller { pool: Arc::downgrade(pool), state: Mutex::new(Some(state)) });
     controller.look_again(now + LOOKS.0);
     let controller = Arc::downgrade(&controller);
-    pool.site.scope.on_stop(wake_fn(move || controller.upgrade().iter().for_each(|it| it.end())));
+    pool.context
+        .scope
+        .on_stop(wake_fn(move || controller.upgrade().iter().for_each(|it| it.end())));
     Ok(())
 }
 
 impl<T: Send + 'static, U: Send + 'static> Controller<T, U> {
     fn look_again(self: &Arc<Self>, at: Instant) {
         let waker = Waker::from(self.clone());
-        self.state.lock().iter_mut().for_each(|state| state.alarm.set(at, &waker));
+        self.state.lock().iter_mut().for_each(|state| state.timer.set(at, &waker));
     }
 
     fn end(&self) {
@@ -69,11 +71,11 @@ impl<T: Send + 'static, U: Send + 'static> Controller<T, U> {
             }
             // A lazy pool hires all the time, and its workers have nothing to set up.
             let mut seats = state.seats.iter().filter(|seat| seat.doing != Doing::Vacant);
-            (state.target, !state.crew.lazy && seats.any(|seat| seat.starting))
+            (state.target, !state.config.lazy && seats.any(|seat| seat.starting))
         };
-        let (now, meter) = (Instant::now(), &pool.site.meter);
+        let (now, meter) = (Instant::now(), &pool.context.meter);
         // An item of a `flat_map` may never end.
-        let done = meter.finished.own() + if pool.crew.flat { meter.items_out.own() } else { 0 };
+        let done = meter.finished.own() + if pool.config.flat { meter.items_out.own() } else { 0 };
         let reading = Reading { at: now, done, usage: meter.usage(now) };
 
         let mut guard = self.state.lock();
@@ -85,7 +87,7 @@ impl<T: Send + 'static, U: Send + 'static> Controller<T, U> {
         };
         let resize = decided.filter(|&next| next != workers);
         if let Some(next) = decided {
-            state.start = (next <= workers || pool.crew.lazy).then_some(reading);
+            state.start = (next <= workers || pool.config.lazy).then_some(reading);
         }
         if resize.is_some() {
             state.resized = now;
@@ -94,9 +96,9 @@ impl<T: Send + 'static, U: Send + 'static> Controller<T, U> {
         drop(guard);
 
         if let Some(next) = resize {
-            let step = pool.site.name();
+            let step = pool.context.name();
             let tell = || tracing::debug!(target: "pipeln", step, workers = next, "resized");
-            pool.site.env.in_span(tell);
+            pool.context.env.in_span(tell);
             pool.resize(next);
         }
         Some(now + pause)

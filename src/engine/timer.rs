@@ -18,7 +18,7 @@ type Key = (Instant, u64);
 
 struct Clock {
     due: BTreeMap<Key, Waker>,
-    alarms: usize,
+    timers: usize,
     next_id: u64,
     running: bool,
     /// When the thread next looks by itself; `None` if it sleeps until it is told.
@@ -27,7 +27,7 @@ struct Clock {
 
 static CLOCK: Mutex<Clock> = Mutex::new(Clock {
     due: BTreeMap::new(),
-    alarms: 0,
+    timers: 0,
     next_id: 0,
     running: false,
     looks_at: None,
@@ -40,12 +40,12 @@ fn clock() -> MutexGuard<'static, Clock> {
 
 /// Calls a waker at a set time, on the clock's thread. Dropping it cancels the call.
 #[derive(Debug)]
-pub(crate) struct Alarm {
+pub(crate) struct Timer {
     id: u64,
     at: Option<Instant>,
 }
 
-impl Alarm {
+impl Timer {
     pub(crate) fn new() -> Result<Self> {
         let mut clock = clock();
         if !clock.running {
@@ -53,7 +53,7 @@ impl Alarm {
             thread.spawn(serve).map_err(|cause| Error::refused("start a thread", cause))?;
             clock.running = true;
         }
-        clock.alarms += 1;
+        clock.timers += 1;
         clock.next_id += 1;
         Ok(Self { id: clock.next_id, at: None })
     }
@@ -83,13 +83,13 @@ impl Alarm {
     }
 }
 
-impl Drop for Alarm {
+impl Drop for Timer {
     fn drop(&mut self) {
         let mut clock = clock();
         let old = self.at.and_then(|at| clock.due.remove(&(at, self.id)));
-        clock.alarms -= 1;
+        clock.timers -= 1;
         let oversleeps = |at: Instant| at > Instant::now() + STAY;
-        let tell = clock.alarms == 0 && clock.looks_at.is_none_or(oversleeps);
+        let tell = clock.timers == 0 && clock.looks_at.is_none_or(oversleeps);
         drop(clock);
         if tell {
             CHANGED.notify_one();
@@ -100,7 +100,7 @@ impl Drop for Alarm {
 
 fn serve() {
     let mut state = clock();
-    // The newest alarm at the time when there last were none.
+    // The newest timer at the time when there last were none.
     let mut unused_since = None;
     loop {
         let now = Instant::now();
@@ -113,7 +113,7 @@ fn serve() {
             continue;
         }
         state.looks_at = state.due.first_key_value().map(|(key, _)| key.0);
-        if state.alarms == 0 {
+        if state.timers == 0 {
             if unused_since.replace(state.next_id) == Some(state.next_id) {
                 state.running = false;
                 return;

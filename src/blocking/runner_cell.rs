@@ -6,7 +6,7 @@ use super::Runner;
 use crate::{Error, Result, Status};
 
 /// A runner, which may be tied to the thread that made it.
-pub(crate) trait Hired<T, U>: Send + 'static {
+pub(crate) trait RunnerCell<T, U>: Send + 'static {
     /// Its own type where that is known, so that the user's function is called directly.
     type Runner: Runner<T, U> + ?Sized;
 
@@ -15,7 +15,7 @@ pub(crate) trait Hired<T, U>: Send + 'static {
     fn finish(self);
 }
 
-impl<T, U, R: Runner<T, U> + Send + 'static> Hired<T, U> for Box<R> {
+impl<T, U, R: Runner<T, U> + Send + 'static> RunnerCell<T, U> for Box<R> {
     type Runner = R;
 
     #[inline]
@@ -31,7 +31,7 @@ impl<T, U, R: Runner<T, U> + Send + 'static> Hired<T, U> for Box<R> {
 /// A runner that need not be `Send`.
 pub(crate) type Bound<T, U> = SendWrapper<Box<dyn Runner<T, U>>>;
 
-impl<T: 'static, U: 'static> Hired<T, U> for Bound<T, U> {
+impl<T: 'static, U: 'static> RunnerCell<T, U> for Bound<T, U> {
     type Runner = dyn Runner<T, U>;
 
     fn get(&mut self) -> Result<&mut Self::Runner> {

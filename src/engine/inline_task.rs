@@ -8,13 +8,13 @@ use tokio::runtime::Handle;
 
 use super::Mutex;
 
-pub(crate) struct Chore {
+pub(crate) struct InlineTask {
     /// `None` while it is being polled, and after its end.
     future: Mutex<Option<BoxFuture<'static, ()>>>,
     runtime: Handle,
 }
 
-impl Chore {
+impl InlineTask {
     pub(crate) fn new(future: Option<BoxFuture<'static, ()>>, runtime: Handle) -> Arc<Self> {
         Arc::new(Self { future: Mutex::new(future), runtime })
     }
@@ -33,18 +33,18 @@ impl Chore {
     }
 }
 
-/// The chores that may hold a limit's permit. The reader polls them whenever it waits, because
+/// The tasks that may hold a limit's permit. The reader polls them whenever it waits, because
 /// the step that waits for that permit does not pull from them meanwhile.
 #[derive(Clone, Default)]
-pub(crate) struct Chores(Arc<Mutex<Vec<Weak<Chore>>>>);
+pub(crate) struct InlineTasks(Arc<Mutex<Vec<Weak<InlineTask>>>>);
 
-impl Chores {
-    pub(crate) fn add(&self, chore: &Arc<Chore>) {
-        self.0.lock().push(Arc::downgrade(chore));
+impl InlineTasks {
+    pub(crate) fn add(&self, inline_task: &Arc<InlineTask>) {
+        self.0.lock().push(Arc::downgrade(inline_task));
     }
 
     pub(crate) fn poll(&self, cx: &mut Context<'_>) {
-        let chores: Vec<_> = self.0.lock().iter().filter_map(Weak::upgrade).collect();
-        chores.iter().for_each(|chore| chore.poll(cx));
+        let inline_tasks: Vec<_> = self.0.lock().iter().filter_map(Weak::upgrade).collect();
+        inline_tasks.iter().for_each(|inline_task| inline_task.poll(cx));
     }
 }

@@ -7,10 +7,12 @@ use std::time::{Duration, Instant};
 use super::state::{Doing, SharedDesk, State};
 use super::{Desk, Pool};
 use crate::Error;
-use crate::engine::{Hold, MutexGuard, Rules, Sampler, Site, Status, Stopped, Worker, discard};
+use crate::engine::{
+    Hold, MutexGuard, Rules, Sampler, Status, StepContext, Stopped, Worker, discard,
+};
 
 /// One worker's place in a pool. A thread or process that replaces another takes it over.
-pub(crate) struct Shift<T: Send + 'static, U: Send + 'static> {
+pub(crate) struct WorkerHandle<T: Send + 'static, U: Send + 'static> {
     pub(crate) pool: Arc<Pool<T, U>>,
     pub(crate) sampler: Sampler,
     /// The batch was taken to be quick, so the pool must hear if it has to wait for something.
@@ -23,7 +25,7 @@ pub(crate) struct Shift<T: Send + 'static, U: Send + 'static> {
     desk: SharedDesk<T, U>,
     /// Items finished since then; `None` if the batch says nothing about the pace.
     finished: Option<usize>,
-    resigned: bool,
+    exited: bool,
     _hold: Option<Hold>,
 }
 
@@ -32,13 +34,13 @@ pub(crate) struct Shift<T: Send + 'static, U: Send + 'static> {
 pub(crate) enum Credit {
     Granted,
     /// The item's other results are not needed: end it.
-    Cut,
+    Cancelled,
 }
 
-impl<T: Send + 'static, U: Send + 'static> Shift<T, U> {
+impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
     pub(super) fn new(pool: Arc<Pool<T, U>>, index: usize, desk: SharedDesk<T, U>) -> Self {
         Self {
-            _hold: pool.crew.has_on_done.then(|| pool.site.scope.hold()),
+            _hold: pool.config.has_on_done.then(|| pool.context.scope.hold()),
             pool,
             sampler: Sampler::default(),
             hot: false,
@@ -47,29 +49,29 @@ impl<T: Send + 'static, U: Send + 'static> Shift<T, U> {
             index,
             desk,
             finished: None,
-            resigned: false,
+            exited: false,
         }
     }
 
-    /// Runs `serve` on a new thread for each shift. Each starts the next, so the caller waits
+    /// Runs `serve` on a new thread for each handle. Each starts the next, so the caller waits
     /// only for one.
     pub(crate) fn start_threads(
-        mut shifts: std::vec::IntoIter<Self>,
+        mut handles: std::vec::IntoIter<Self>,
         serve: impl FnOnce(Self) + Clone + Send + 'static,
     ) {
-        let Some(shift) = shifts.next() else { return };
-        let _ = shift.site().clone().spawn_thread(move || {
-            Self::start_threads(shifts, serve.clone());
-            serve(shift);
+        let Some(handle) = handles.next() else { return };
+        let _ = handle.context().clone().spawn_thread(move || {
+            Self::start_threads(handles, serve.clone());
+            serve(handle);
         });
     }
 
-    pub(crate) fn site(&self) -> &Site {
-        &self.pool.site
+    pub(crate) fn context(&self) -> &StepContext {
+        &self.pool.context
     }
 
     pub(crate) fn rules(&self) -> &Rules<T> {
-        &self.pool.setup.rules
+        &self.pool.options.rules
     }
 
     /// The timeout of the running item. The desk must not be locked.
@@ -79,7 +81,7 @@ impl<T: Send + 'static, U: Send + 'static> Shift<T, U> {
     }
 
     pub(crate) fn worker(&self) -> Worker {
-        Worker { index: self.index, count: self.pool.setup.workers.1 }
+        Worker { index: self.index, count: self.pool.options.workers.1 }
     }
 
     #[inline]
@@ -110,20 +112,20 @@ impl<T: Send + 'static, U: Send + 'static> Shift<T, U> {
         }
 
         // The oldest item must not be left to workers that wait for it to make room.
-        let needed = state.ordered && state.crew.flat && state.oldest_is_queued();
+        let needed = state.ordered && state.config.flat && state.oldest_is_queued();
         let retired = index >= state.target && !needed;
-        let claimed = if state.stopped || pool.site.scope.is_stopped() || state.is_done() || retired
-        {
-            Poll::Ready(false)
-        } else if state.claim(index, now) {
-            (self.claimed, self.finished) = (now, Some(0));
-            self.hot = state.seats[index].doing == Doing::Hot;
-            Poll::Ready(true)
-        } else {
-            // If there is more to pull, the pool wakes this worker again at once.
-            state.set(index, Doing::Idle);
-            Poll::Pending
-        };
+        let claimed =
+            if state.stopped || pool.context.scope.is_stopped() || state.is_done() || retired {
+                Poll::Ready(false)
+            } else if state.claim(index, now) {
+                (self.claimed, self.finished) = (now, Some(0));
+                self.hot = state.seats[index].doing == Doing::Hot;
+                Poll::Ready(true)
+            } else {
+                // If there is more to pull, the pool wakes this worker again at once.
+                state.set(index, Doing::Idle);
+                Poll::Pending
+            };
         self.woke = pool.release(state, now);
         claimed
     }
@@ -152,8 +154,9 @@ impl<T: Send + 'static, U: Send + 'static> Shift<T, U> {
         }
         state.register(index, cx);
         // A worker that keeps its own batch has its running item at the front.
-        let running = usize::from(!pool.crew.open_desks);
-        let keep = if now - self.claimed < pool.crew.linger { usize::MAX } else { running };
+        let running = usize::from(!pool.config.reclaimable);
+        let keep =
+            if now - self.claimed < pool.config.longest_delay { usize::MAX } else { running };
         let (finished, made) = state.collect(index, keep, usize::MAX);
         let elapsed = now.saturating_duration_since(state.seats[index].visited);
         state.result_pace.observe(made, elapsed);
@@ -167,7 +170,7 @@ impl<T: Send + 'static, U: Send + 'static> Shift<T, U> {
             credit = state.grant(index, seq);
         }
         let answer = if state.cut == Some(seq) {
-            Poll::Ready(Ok(Credit::Cut))
+            Poll::Ready(Ok(Credit::Cancelled))
         } else if credit > 0 {
             Poll::Ready(Ok(Credit::Granted))
         } else {
@@ -204,7 +207,7 @@ impl<T: Send + 'static, U: Send + 'static> Shift<T, U> {
     }
 
     fn report_samples(&mut self) {
-        let meter = &self.pool.site.meter;
+        let meter = &self.pool.context.meter;
         self.sampler.switch(meter.is_watched());
         if self.sampler.has_samples() {
             meter.add_samples(self.sampler.drain());
@@ -217,9 +220,9 @@ impl<T: Send + 'static, U: Send + 'static> Shift<T, U> {
     }
 
     /// For the `on_done` of a worker that goes home.
-    pub(crate) fn resign(&mut self) -> Status {
-        self.resigned = true;
-        let stopped = self.pool.site.scope.is_stopped();
+    pub(crate) fn exit(&mut self) -> Status {
+        self.exited = true;
+        let stopped = self.pool.context.scope.is_stopped();
         let mut state = self.pool.state.lock();
         state.active -= 1;
         let status = Status {
@@ -236,24 +239,24 @@ impl<T: Send + 'static, U: Send + 'static> Shift<T, U> {
     }
 }
 
-impl<T: Send + 'static, U: Send + 'static> Drop for Shift<T, U> {
+impl<T: Send + 'static, U: Send + 'static> Drop for WorkerHandle<T, U> {
     fn drop(&mut self) {
-        if !self.resigned {
+        if !self.exited {
             // While unwinding, the panic's own message is about to be reported, and the seat is
             // left taken so that the step cannot seem to end first.
             if std::thread::panicking() {
                 return;
             }
-            self.site().fail(Error::failed("a worker ended before its work did"));
-            self.resign();
+            self.context().fail(Error::failed("a worker ended before its work did"));
+            self.exit();
         }
-        let desk = std::mem::replace(&mut *self.desk(), Desk::new(self.pool.setup.traced));
+        let desk = std::mem::replace(&mut *self.desk(), Desk::new(self.pool.options.traced));
         discard(desk);
         self.pool.edit(|state, _| {
             state.set(self.index, Doing::Vacant);
             state.seats[self.index].waker = None;
             // `autoscale` may have asked for this seat again since it was given up.
-            state.hiring = self.index < state.target && !state.crew.lazy && !state.is_done();
+            state.hiring = self.index < state.target && !state.config.lazy && !state.is_done();
         });
     }
 }
@@ -310,7 +313,7 @@ impl<T, U> State<T, U> {
         drop(desk);
 
         self.queued -= taken;
-        let credit = if self.crew.flat { self.grant(index, seq) } else { 0 };
+        let credit = if self.config.flat { self.grant(index, seq) } else { 0 };
         let hot = !self.is_slow() || taken > 1 || credit > 1;
         self.set(index, if hot { Doing::Hot } else { Doing::Busy });
         self.visit(index, now, taken > 1 || credit > 1);

@@ -8,7 +8,7 @@ use tokio::runtime::Handle;
 use tracing::subscriber::NoSubscriber;
 use tracing::{Dispatch, Span};
 
-use super::{Chores, Meter, Role, Scope, Stopped, runtime};
+use super::{InlineTasks, Meter, Role, Scope, Stopped, runtime};
 use crate::{Error, ErrorKind, Result};
 
 /// Runs the user's code, and turns a panic into an error.
@@ -25,7 +25,7 @@ pub(crate) struct Env {
     pub(crate) serial: bool,
     /// A `stop_on` is waiting, so a source must neither block nor run far ahead.
     pub(crate) may_drain: bool,
-    pub(crate) chores: Chores,
+    pub(crate) inline_tasks: InlineTasks,
     pub(crate) span: Span,
     dispatch: Option<Dispatch>,
 }
@@ -34,8 +34,8 @@ impl Env {
     pub(crate) fn new(caller: Option<Handle>) -> Self {
         let dispatch = tracing::dispatcher::get_default(Dispatch::clone);
         let dispatch = (!dispatch.is::<NoSubscriber>()).then_some(dispatch);
-        let (chores, span) = (Chores::default(), Span::current());
-        Self { caller, serial: false, may_drain: false, chores, span, dispatch }
+        let (inline_tasks, span) = (InlineTasks::default(), Span::current());
+        Self { caller, serial: false, may_drain: false, inline_tasks, span, dispatch }
     }
 
     pub(crate) fn runtime(&self) -> Result<&Handle> {
@@ -56,7 +56,7 @@ impl Env {
 
 /// One source's or step's place in a running pipeline.
 #[derive(Clone)]
-pub(crate) struct Site {
+pub(crate) struct StepContext {
     pub(crate) env: Env,
     pub(crate) scope: Scope,
     pub(crate) meter: Arc<Meter>,
@@ -64,7 +64,7 @@ pub(crate) struct Site {
     pub(crate) ordered: bool,
 }
 
-impl Site {
+impl StepContext {
     pub(crate) fn name(&self) -> &str {
         &self.meter.name
     }
@@ -103,11 +103,11 @@ impl Site {
     pub(crate) fn spawn_thread(&self, f: impl FnOnce() + Send + 'static) -> Result<(), Stopped> {
         // `f` outlives a refusal, so that what it owns cannot report a vaguer error first.
         let job = Arc::new(std::sync::Mutex::new(Some(f)));
-        let (site, theirs) = (self.clone(), job.clone());
+        let (context, theirs) = (self.clone(), job.clone());
         let thread = std::thread::Builder::new().name(self.name().replace('\0', " "));
         let spawned = thread.spawn(move || {
             let f = theirs.lock().ok().and_then(|mut job| job.take());
-            let _ = f.map(|f| site.guard(|| site.env.in_span(f)));
+            let _ = f.map(|f| context.guard(|| context.env.in_span(f)));
         });
         spawned.map(drop).map_err(|cause| self.fail(Error::refused("start a thread", cause)))
     }
@@ -132,12 +132,12 @@ struct Spawned<F> {
     future: F,
 }
 
-struct Witness(Option<Site>);
+struct Witness(Option<StepContext>);
 
 impl Drop for Witness {
     fn drop(&mut self) {
-        if let Some(site) = &self.0 {
-            site.fail(Error::failed("the runtime shut down while the pipeline was running"));
+        if let Some(context) = &self.0 {
+            context.fail(Error::failed("the runtime shut down while the pipeline was running"));
         }
     }
 }
@@ -150,8 +150,8 @@ impl<F: Future<Output = ()>> Future for Spawned<F> {
         cx: &mut std::task::Context<'_>,
     ) -> std::task::Poll<()> {
         let this = self.project();
-        if let Some(site) = &this.witness.0 {
-            let polled = site.guard(|| site.env.in_span(|| this.future.poll(cx)));
+        if let Some(context) = &this.witness.0 {
+            let polled = context.guard(|| context.env.in_span(|| this.future.poll(cx)));
             std::task::ready!(polled.unwrap_or(std::task::Poll::Ready(())));
         }
         this.witness.0 = None;

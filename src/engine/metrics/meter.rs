@@ -245,12 +245,12 @@ impl Meter {
     }
 
     /// Makes an entry in the books that says nothing of the counts.
-    pub(super) fn note<R>(&self, entry: impl FnOnce(&mut Usage) -> R) -> R {
+    pub(in crate::engine) fn note<R>(&self, entry: impl FnOnce(&mut Usage) -> R) -> R {
         entry(&mut self.lock().usage)
     }
 
     /// Makes an entry in the books after the counts may have changed.
-    pub(super) fn note_move(&self, now: Instant, entry: impl FnOnce(&mut Usage)) {
+    pub(in crate::engine) fn note_move(&self, now: Instant, entry: impl FnOnce(&mut Usage)) {
         let mut books = self.lock();
         entry(&mut books.usage);
         books.moved(now);
@@ -265,7 +265,7 @@ impl Meter {
     }
 
     /// Whether a stretch that starts `now` should be examined.
-    pub(super) fn examines(&self, now: Instant) -> bool {
+    pub(in crate::engine) fn examines(&self, now: Instant) -> bool {
         self.examinations.allows(now)
     }
 
@@ -303,7 +303,7 @@ impl Meter {
     }
 
     /// Whether the node itself, and not its input, is what a caller would be waiting for.
-    pub(super) fn has_work(&self) -> bool {
+    pub(in crate::engine) fn has_work(&self) -> bool {
         match self.profile.role {
             Role::Source => true,
             Role::Work(_) => self.finished.get() < self.items_in.get(),

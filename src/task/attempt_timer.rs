@@ -12,7 +12,7 @@ const LATE: Duration = Duration::from_millis(10);
 const MAX_EXCUSES: u32 = 4;
 
 /// The time from an item's first poll to its result; for a `flat_map`, to its next result.
-pub(super) struct Stint {
+pub(super) struct AttemptTimer {
     /// What is left of the timeout at the start.
     allowed: Option<Duration>,
     started: Instant,
@@ -22,7 +22,7 @@ pub(super) struct Stint {
     timer: Option<Pin<Box<Sleep>>>,
 }
 
-impl Stint {
+impl AttemptTimer {
     pub(super) fn new(allowed: Option<Duration>) -> Self {
         Self { allowed, started: Instant::now(), excused: Duration::ZERO, excuses: 0, timer: None }
     }

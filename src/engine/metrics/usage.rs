@@ -32,7 +32,7 @@ pub(crate) struct WorkerTime {
 
 impl WorkerTime {
     /// Says whether the step was or is running.
-    pub(super) fn change(&mut self, now: Instant, next: Occupancy) -> bool {
+    pub(in crate::engine) fn change(&mut self, now: Instant, next: Occupancy) -> bool {
         let last = self.current.take();
         let now = last.map_or(now, |(_, since)| since.max(now));
         if let Some((last, since)) = last {
@@ -59,7 +59,7 @@ impl WorkerTime {
 
 /// A node's state, as its consumer sees it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Phase {
+pub(in crate::engine) enum Phase {
     Pulled,
     /// It has said `Wait`, for the sake of its own work or of its input.
     Waiting {
@@ -88,7 +88,7 @@ pub(crate) struct PullTime {
 
 impl PullTime {
     /// Says whether this is the first to keep the time.
-    pub(super) fn open(&mut self, now: Instant) -> bool {
+    pub(in crate::engine) fn open(&mut self, now: Instant) -> bool {
         let first = !std::mem::replace(&mut self.kept, true);
         if first {
             self.current = Some((Phase::Ready, now, 1.0));
@@ -100,12 +100,12 @@ impl PullTime {
         self.kept
     }
 
-    pub(super) fn is_waiting(&self) -> bool {
+    pub(in crate::engine) fn is_waiting(&self) -> bool {
         matches!(self.current, Some((Phase::Waiting { .. }, ..)))
     }
 
     /// Enters a phase, or ends with `None`. A pull's own time is for its caller to add.
-    pub(super) fn change(&mut self, now: Instant, next: Option<Phase>, weight: f64) {
+    pub(in crate::engine) fn change(&mut self, now: Instant, next: Option<Phase>, weight: f64) {
         let Some((phase, since, last_weight)) = self.current else { return };
         let span = now.saturating_duration_since(since).as_secs_f64() * last_weight;
         match phase {
@@ -139,12 +139,12 @@ pub(crate) struct Usage {
 }
 
 impl Usage {
-    pub(super) fn touch(&mut self, now: Instant) {
+    pub(in crate::engine) fn touch(&mut self, now: Instant) {
         self.seen = Some(self.seen.map_or((now, now), |(first, last)| (first, last.max(now))));
     }
 
     /// Notes that the node is dropped, which may be before its end.
-    pub(super) fn end_pulls(&mut self, now: Instant) {
+    pub(in crate::engine) fn end_pulls(&mut self, now: Instant) {
         if self.pulls.current.is_some() {
             self.pulls.change(now, None, 1.0);
             self.touch(now);
@@ -152,7 +152,7 @@ impl Usage {
     }
 
     /// Closes the books on a copy.
-    pub(super) fn up_to(mut self, now: Instant, has_work: bool) -> Self {
+    pub(in crate::engine) fn up_to(mut self, now: Instant, has_work: bool) -> Self {
         if self.workers.change(now, Occupancy::default()) {
             self.touch(now);
         }
