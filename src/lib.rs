@@ -24,6 +24,7 @@ pub mod task;
 pub mod thread;
 #[cfg(feature = "tune")]
 pub mod tune;
+mod verbs;
 
 pub use branch::concat;
 pub use engine::{Limit, Status, Worker};

@@ -38,13 +38,12 @@ mod proxy;
 mod serve;
 mod stateful;
 mod sys;
-mod verbs;
 mod wire;
 mod work;
 
-pub use stateful::{Stateful, on_start, try_on_start, with};
-pub use verbs::{
-    each, filter, flat_map, map, ordered, try_each, try_filter, try_flat_map, try_map,
+pub use stateful::{
+    Stateful, each, filter, flat_map, map, on_start, ordered, try_each, try_filter, try_flat_map,
+    try_map, try_on_start, with,
 };
 
 use serde::Serialize;

@@ -12,11 +12,10 @@
 //! # Ok::<(), pipeln::Error>(())
 //! ```
 
-mod stateful;
 mod verbs;
 mod work;
 
-pub use stateful::{Stateful, on_start, try_on_start, with};
 pub use verbs::{
-    each, filter, flat_map, map, ordered, try_each, try_filter, try_flat_map, try_map,
+    Stateful, each, filter, flat_map, map, on_start, ordered, try_each, try_filter, try_flat_map,
+    try_map, try_on_start, with,
 };

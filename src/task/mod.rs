@@ -19,7 +19,6 @@
 
 mod attempt_timer;
 mod hooks;
-mod stateful;
 mod verb;
 mod verbs;
 mod work;
@@ -28,7 +27,7 @@ mod worker;
 #[cfg(feature = "remote")]
 pub(crate) use work::expanding;
 
-pub use stateful::{Stateful, on_start, try_on_start, with};
 pub use verbs::{
-    each, filter, flat_map, map, ordered, try_each, try_filter, try_flat_map, try_map,
+    Stateful, each, filter, flat_map, map, on_start, ordered, try_each, try_filter, try_flat_map,
+    try_map, try_on_start, with,
 };

@@ -1,23 +1,52 @@
-//! The verbs without state.
+//! The public verbs, and the hooks that give each worker a state.
 
-use std::error::Error as StdError;
+use std::convert::Infallible;
 
-use futures::Stream;
+use futures::{FutureExt, Stream, StreamExt, TryFutureExt, TryStreamExt};
 
-use super::stateful::stateless;
-use super::verb::{Keep, LendItem, Stateless};
-use crate::Error;
-use crate::{Step, kind};
+use super::hooks::Hooks;
+use super::verb::{Apply, Expand, Keep, Lend, LendBoth, LendItem, Stateless, Verb};
+use crate::error::BoxError;
+use crate::verbs::{docs, example, stateful_type};
+use crate::{Error, Status, Step, Worker, kind};
+
+stateful_type!("task", "async ");
+
+#[doc = docs!(with, "task", "async ")]
+pub fn with<S: Clone + Send + 'static>(value: S) -> Stateful<S, kind::With> {
+    Stateful::new(Hooks::new(|_| async { Ok(value) }))
+}
+
+#[doc = docs!(on_start, "task", "async ")]
+pub fn on_start<S, Fut>(f: impl FnOnce(Worker) -> Fut + Clone + Send + 'static) -> Stateful<S>
+where
+    S: Send + 'static,
+    Fut: Future<Output = S> + Send + 'static,
+{
+    Stateful::new(Hooks::new(|worker| f(worker).map(Ok)))
+}
+
+#[doc = docs!(try_on_start, "task", "async ")]
+pub fn try_on_start<S, E, Fut>(
+    f: impl FnOnce(Worker) -> Fut + Clone + Send + 'static,
+) -> Stateful<S>
+where
+    S: Send + 'static,
+    E: Into<BoxError> + 'static,
+    Fut: Future<Output = Result<S, E>> + Send + 'static,
+{
+    Stateful::new(Hooks::new(|worker| f(worker).map_err(Error::failed)))
+}
+
+fn stateless() -> Stateful<()> {
+    Stateful::new(Hooks::none())
+}
 
 /// Turns each item into one result.
 ///
-/// ```
-/// use pipeln::prelude::*;
-///
-/// let step = task::map(async |x: u32| x * 10);
-/// assert_eq!(([1, 2] | step).wait()?, [10, 20]);
-/// # Ok::<(), pipeln::Error>(())
-/// ```
+/// `f` is cloned for each item, so a change to what it captures is lost: keep that in [`with`].
+/// A `Result` is passed on unread: use [`try_map`] for that.
+#[doc = example!("task", ["map(async |x: u32| x * 10)"], "assert_eq!(([1, 2] | step).wait()?, [10, 20]);")]
 pub fn map<T, U, Fut>(f: impl FnOnce(T) -> Fut + Clone + Send + 'static) -> Step<T, U, kind::Task>
 where
     T: Send + 'static,
@@ -29,20 +58,16 @@ where
 
 /// Like [`map`], for a function that can fail.
 ///
-/// ```
-/// use pipeln::prelude::*;
-///
-/// let step = task::try_map(async |x: u32| x.checked_mul(10).ok_or("too large"));
-/// assert_eq!(([1, 2] | step).wait()?, [10, 20]);
-/// # Ok::<(), pipeln::Error>(())
-/// ```
+/// The error must be `Send + Sync`, which `Box<dyn Error>` is not: use
+/// `Box<dyn Error + Send + Sync>`, `anyhow::Error` or a `String`.
+#[doc = example!("task", ["try_map(async |x: u32| x.checked_mul(10).ok_or(\"too large\"))"], "assert_eq!(([1, 2] | step).wait()?, [10, 20]);")]
 pub fn try_map<T, U, E, Fut>(
     f: impl FnOnce(T) -> Fut + Clone + Send + 'static,
 ) -> Step<T, U, kind::Task>
 where
     T: Send + 'static,
     U: Send + 'static,
-    E: Into<Box<dyn StdError + Send + Sync>> + 'static,
+    E: Into<BoxError> + 'static,
     Fut: Future<Output = Result<U, E>> + Send + 'static,
 {
     stateless().try_map(move |_: &mut (), item| f(item))
@@ -50,13 +75,9 @@ where
 
 /// Keeps the items for which `f` is true.
 ///
-/// ```
-/// use pipeln::prelude::*;
-///
-/// let step = task::filter(async |x: &u32| *x > 10);
-/// assert_eq!(([5, 15] | step).wait()?, [15]);
-/// # Ok::<(), pipeln::Error>(())
-/// ```
+/// `f` is cloned for each item, so `async move |x| seen.insert(*x)` has a new `seen` each time,
+/// and filters nothing. Keep such a set in [`with`].
+#[doc = example!("task", ["filter(async |x: &u32| *x > 10)"], "assert_eq!(([5, 15] | step).wait()?, [15]);")]
 pub fn filter<T, F>(f: F) -> Step<T, T, kind::Task>
 where
     T: Send + 'static,
@@ -66,37 +87,23 @@ where
 }
 
 /// Like [`filter`], for a function that can fail.
-///
-/// ```
-/// use pipeln::prelude::*;
-///
-/// let step = task::try_filter(async |x: &i64| u32::try_from(*x).map(|x| x > 10));
-/// assert_eq!(([5, 15] | step).wait()?, [15]);
-/// # Ok::<(), pipeln::Error>(())
-/// ```
+#[doc = example!("task", ["try_filter(async |x: &i64| u32::try_from(*x).map(|x| x > 10))"], "assert_eq!(([5, 15] | step).wait()?, [15]);")]
 pub fn try_filter<T, E, F>(f: F) -> Step<T, T, kind::Task>
 where
     T: Send + 'static,
-    E: Into<Box<dyn StdError + Send + Sync>> + 'static,
+    E: Into<BoxError> + 'static,
     F: AsyncFnOnce(&T) -> Result<bool, E>
         + for<'a> LendItem<'a, T, Result<bool, E>>
         + Clone
         + Send
         + 'static,
 {
-    stateless()
-        .step("try_filter", Keep(Stateless(f), |keep: Result<bool, E>| keep.map_err(Error::failed)))
+    let verb = Keep(Stateless(f), |keep: Result<bool, E>| keep.map_err(Error::failed));
+    stateless().step("try_filter", verb)
 }
 
 /// Turns each item into any number of results. They are read lazily, so they may be endless.
-///
-/// ```
-/// use pipeln::prelude::*;
-///
-/// let step = task::flat_map(|x: u32| futures::stream::iter(x..10));
-/// assert_eq!(([8, 9] | step).wait()?, [8, 9, 9]);
-/// # Ok::<(), pipeln::Error>(())
-/// ```
+#[doc = example!("task", ["flat_map(|x: u32| futures::stream::iter(x..10))"], "assert_eq!(([8, 9] | step).wait()?, [8, 9, 9]);")]
 pub fn flat_map<T, U, St>(
     f: impl FnOnce(T) -> St + Clone + Send + 'static,
 ) -> Step<T, U, kind::Task>
@@ -108,22 +115,17 @@ where
     stateless().flat_map(move |(), item| f(item))
 }
 
-/// Like [`flat_map`], for a stream of `Result`s. An `Err` ends its item.
+/// Like [`flat_map`], for a stream of `Result`s.
 ///
-/// ```
-/// use pipeln::prelude::*;
-///
-/// let step = task::try_flat_map(|x: u32| futures::stream::iter((x..10).map(u8::try_from)));
-/// assert_eq!(([8, 9] | step).wait()?, [8, 9, 9]);
-/// # Ok::<(), pipeln::Error>(())
-/// ```
+/// An `Err` ends its item: under `skip_errors`, the rest of that stream is dropped.
+#[doc = example!("task", ["try_flat_map(|x: u32| futures::stream::iter((x..10).map(u8::try_from)))"], "assert_eq!(([8, 9] | step).wait()?, [8, 9, 9]);")]
 pub fn try_flat_map<T, U, E, St>(
     f: impl FnOnce(T) -> St + Clone + Send + 'static,
 ) -> Step<T, U, kind::Task>
 where
     T: Send + 'static,
     U: Send + 'static,
-    E: Into<Box<dyn StdError + Send + Sync>> + 'static,
+    E: Into<BoxError> + 'static,
     St: Stream<Item = Result<U, E>> + Send + 'static,
 {
     stateless().try_flat_map(move |(), item| f(item))
@@ -131,13 +133,8 @@ where
 
 /// Runs `f` on each item for its effect. The stage yields nothing.
 ///
-/// ```
-/// use pipeln::prelude::*;
-///
-/// let step = task::each(async |x: u32| println!("{}", x * 10));
-/// assert_eq!(([1, 2] | step).wait()?, []);
-/// # Ok::<(), pipeln::Error>(())
-/// ```
+/// `f` is cloned for each item, so a change to what it captures is lost: keep that in [`with`].
+#[doc = example!("task", ["each(async |x: u32| println!(\"{}\", x * 10))"], "assert_eq!(([1, 2] | step).wait()?, []);")]
 pub fn each<T, Fut>(f: impl FnOnce(T) -> Fut + Clone + Send + 'static) -> Step<T, (), kind::Task>
 where
     T: Send + 'static,
@@ -147,38 +144,181 @@ where
 }
 
 /// Like [`each`], for a function that can fail.
-///
-/// ```
-/// use pipeln::prelude::*;
-/// use std::io::Write;
-///
-/// let step = task::try_each(async |x: u32| writeln!(std::io::stdout(), "{}", x * 10));
-/// assert_eq!(([1, 2] | step).wait()?, []);
-/// # Ok::<(), pipeln::Error>(())
-/// ```
+#[doc = example!("task", ["try_each(async |x: u32| if x < 10 { Ok(()) } else { Err(\"too large\") })"], "assert_eq!(([1, 2] | step).wait()?, []);")]
 pub fn try_each<T, E, Fut>(
     f: impl FnOnce(T) -> Fut + Clone + Send + 'static,
 ) -> Step<T, (), kind::Task>
 where
     T: Send + 'static,
-    E: Into<Box<dyn StdError + Send + Sync>> + 'static,
+    E: Into<BoxError> + 'static,
     Fut: Future<Output = Result<(), E>> + Send + 'static,
 {
     stateless().try_each(move |_: &mut (), item| f(item))
 }
 
-/// Gives results in the order of the source, through every step before it, of any kind.
-///
-/// It streams, works on endless input, and stays inside the steps' bounds. It is the same in all
-/// four kinds. Attached to a stage that has already started out of order, it is a `Config` error.
-///
-/// ```
-/// use pipeln::prelude::*;
-///
-/// let stage = (0..4) | task::map(async |x: u32| x * 2).workers(4) | task::ordered();
-/// assert_eq!(stage.wait()?, [0, 2, 4, 6]);
-/// # Ok::<(), pipeln::Error>(())
-/// ```
+#[doc = docs!(ordered, "task", "async ")]
 pub fn ordered<T: Send + 'static>() -> Step<T, T> {
     crate::step::ordered("task")
+}
+
+impl<S: Send + 'static> Stateful<S, kind::With> {
+    #[doc = docs!(with.on_start, "task", "async ")]
+    pub fn on_start<R, Fut>(
+        self,
+        f: impl FnOnce(S, Worker) -> Fut + Clone + Send + 'static,
+    ) -> Stateful<R>
+    where
+        R: Send + 'static,
+        Fut: Future<Output = R> + Send + 'static,
+    {
+        self.try_on_start(|value, worker| f(value, worker).map(Ok::<_, Infallible>))
+    }
+
+    #[doc = docs!(with.try_on_start, "task", "async ")]
+    pub fn try_on_start<R, E, Fut>(
+        self,
+        f: impl FnOnce(S, Worker) -> Fut + Clone + Send + 'static,
+    ) -> Stateful<R>
+    where
+        R: Send + 'static,
+        E: Into<BoxError> + 'static,
+        Fut: Future<Output = Result<R, E>> + Send + 'static,
+    {
+        let hooks = self.hooks;
+        Stateful::new(Hooks::new(move |worker| async move {
+            f(hooks.start(worker).await?, worker).await.map_err(Error::failed)
+        }))
+    }
+}
+
+impl<S: Send + 'static, M> Stateful<S, M> {
+    #[doc = docs!(on_done, "task", "async ")]
+    pub fn on_done<Fut>(
+        self,
+        f: impl FnOnce(S, Status) -> Fut + Clone + Send + 'static,
+    ) -> Stateful<S>
+    where
+        Fut: Future<Output = ()> + Send + 'static,
+    {
+        Stateful::new(self.hooks.on_done(f))
+    }
+
+    #[doc = docs!(stateful map, "task", "async |n, x: u32| x * *n", "assert_eq!(([1, 2] | step).wait()?, [10, 20]);")]
+    pub fn map<T, U, F>(self, f: F) -> Step<T, U, kind::Task>
+    where
+        T: Send + 'static,
+        U: Send + 'static,
+        F: AsyncFnOnce(&mut S, T) -> U + for<'a> Lend<'a, S, T, U> + Clone + Send + 'static,
+    {
+        self.step("map", Apply(f, |result| Ok(Some(result))))
+    }
+
+    #[doc = docs!(stateful try_map, "task", "async |n, x: u32| x.checked_mul(*n).ok_or(\"too large\")", "assert_eq!(([1, 2] | step).wait()?, [10, 20]);")]
+    pub fn try_map<T, U, E, F>(self, f: F) -> Step<T, U, kind::Task>
+    where
+        T: Send + 'static,
+        U: Send + 'static,
+        E: Into<BoxError> + 'static,
+        F: AsyncFnOnce(&mut S, T) -> Result<U, E>
+            + for<'a> Lend<'a, S, T, Result<U, E>>
+            + Clone
+            + Send
+            + 'static,
+    {
+        self.step(
+            "try_map",
+            Apply(f, |result: Result<U, E>| result.map(Some).map_err(Error::failed)),
+        )
+    }
+
+    #[doc = docs!(stateful filter, "task", "async |n, x: &u32| *x > *n", "assert_eq!(([5, 15] | step).wait()?, [15]);")]
+    pub fn filter<T, F>(self, f: F) -> Step<T, T, kind::Task>
+    where
+        T: Send + 'static,
+        F: AsyncFnOnce(&mut S, &T) -> bool
+            + for<'a, 'b> LendBoth<'a, 'b, S, T, bool>
+            + Clone
+            + Send
+            + 'static,
+    {
+        self.step("filter", Keep(f, Ok))
+    }
+
+    #[doc = docs!(stateful try_filter, "task", "async |n, x: &i64| u32::try_from(*x).map(|x| x > *n)", "assert_eq!(([5, 15] | step).wait()?, [15]);")]
+    pub fn try_filter<T, E, F>(self, f: F) -> Step<T, T, kind::Task>
+    where
+        T: Send + 'static,
+        E: Into<BoxError> + 'static,
+        F: AsyncFnOnce(&mut S, &T) -> Result<bool, E>
+            + for<'a, 'b> LendBoth<'a, 'b, S, T, Result<bool, E>>
+            + Clone
+            + Send
+            + 'static,
+    {
+        self.step("try_filter", Keep(f, |keep: Result<bool, E>| keep.map_err(Error::failed)))
+    }
+
+    #[doc = docs!(stateful flat_map, "task", "|n, x: u32| futures::stream::iter(x..*n)", "assert_eq!(([8, 9] | step).wait()?, [8, 9, 9]);")]
+    pub fn flat_map<T, U, St>(
+        self,
+        f: impl FnOnce(&mut S, T) -> St + Clone + Send + 'static,
+    ) -> Step<T, U, kind::Task>
+    where
+        T: Send + 'static,
+        U: Send + 'static,
+        St: Stream<Item = U> + Send + 'static,
+    {
+        self.step("flat_map", Expand(move |state: &mut S, item| f(state, item).map(Ok)))
+    }
+
+    #[doc = docs!(stateful try_flat_map, "task", "|n, x: u32| futures::stream::iter((x..*n).map(u8::try_from))", "assert_eq!(([8, 9] | step).wait()?, [8, 9, 9]);")]
+    pub fn try_flat_map<T, U, E, St>(
+        self,
+        f: impl FnOnce(&mut S, T) -> St + Clone + Send + 'static,
+    ) -> Step<T, U, kind::Task>
+    where
+        T: Send + 'static,
+        U: Send + 'static,
+        E: Into<BoxError> + 'static,
+        St: Stream<Item = Result<U, E>> + Send + 'static,
+    {
+        self.step(
+            "try_flat_map",
+            Expand(move |state: &mut S, item| f(state, item).map_err(Error::failed)),
+        )
+    }
+
+    #[doc = docs!(stateful each, "task", "async |n, x: u32| println!(\"{}\", x * *n)", "assert_eq!(([1, 2] | step).wait()?, []);")]
+    pub fn each<T, F>(self, f: F) -> Step<T, (), kind::Task>
+    where
+        T: Send + 'static,
+        F: AsyncFnOnce(&mut S, T) + for<'a> Lend<'a, S, T, ()> + Clone + Send + 'static,
+    {
+        self.step("each", Apply(f, |()| Ok(None)))
+    }
+
+    #[doc = docs!(stateful try_each, "task", "async |n, x: u32| if x < *n { Ok(()) } else { Err(\"too large\") }", "assert_eq!(([1, 2] | step).wait()?, []);")]
+    pub fn try_each<T, E, F>(self, f: F) -> Step<T, (), kind::Task>
+    where
+        T: Send + 'static,
+        E: Into<BoxError> + 'static,
+        F: AsyncFnOnce(&mut S, T) -> Result<(), E>
+            + for<'a> Lend<'a, S, T, Result<(), E>>
+            + Clone
+            + Send
+            + 'static,
+    {
+        self.step(
+            "try_each",
+            Apply(f, |done: Result<(), E>| done.map(|()| None).map_err(Error::failed)),
+        )
+    }
+
+    fn step<T: Send + 'static, U: Send + 'static>(
+        self,
+        name: &'static str,
+        verb: impl Verb<S, T, U>,
+    ) -> Step<T, U, kind::Task> {
+        super::work::step("task", name, self.hooks, verb)
+    }
 }

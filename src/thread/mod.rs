@@ -10,13 +10,12 @@
 //! # Ok::<(), pipeln::Error>(())
 //! ```
 
-mod stateful;
 mod verbs;
 mod watchdog;
 mod work;
 mod worker;
 
-pub use stateful::{Stateful, on_start, try_on_start, with};
 pub use verbs::{
-    each, filter, flat_map, map, ordered, try_each, try_filter, try_flat_map, try_map,
+    Stateful, each, filter, flat_map, map, on_start, ordered, try_each, try_filter, try_flat_map,
+    try_map, try_on_start, with,
 };
