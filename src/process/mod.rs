@@ -30,45 +30,20 @@
 //! A worker does not run `main`, so it has none of what `main` sets up: see [`init`]. It shares
 //! the program's standard output and error, and its standard input is empty.
 
-mod batch;
-mod bell;
 mod child;
-mod handle;
-mod proxy;
-mod serve;
-mod stateful;
+mod item;
+mod parent;
 mod sys;
-mod wire;
-mod work;
+mod transport;
+mod verbs;
 
-pub use stateful::{
+pub use item::Item;
+pub use verbs::{
     Stateful, each, filter, flat_map, map, on_start, ordered, try_each, try_filter, try_flat_map,
     try_map, try_on_start, with,
 };
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
-
 use crate::{Step, kind};
-
-/// What can cross a process: anything that serde can write and read back.
-///
-/// An item may take up to 1 GiB encoded and nest 512 levels deep. One that is past a limit, or
-/// that fails to encode or decode, is a `Codec` error for that item alone.
-///
-/// ```
-/// use pipeln::prelude::*;
-///
-/// #[derive(serde::Serialize, serde::Deserialize, Debug, PartialEq)]
-/// struct Reading(Option<Option<u128>>);
-///
-/// let echo = process::map(|reading: Reading| reading);
-/// assert_eq!(([Reading(Some(None))] | echo).wait()?, [Reading(Some(None))]);
-/// # Ok::<(), pipeln::Error>(())
-/// ```
-pub trait Item: Serialize + DeserializeOwned + Send + 'static {}
-
-impl<T: Serialize + DeserializeOwned + Send + 'static> Item for T {}
 
 /// Makes workers begin here, and not before `main`. Few programs need it.
 ///
@@ -104,12 +79,5 @@ impl<T: Item, U: Item> Step<T, U, kind::Process> {
     /// ```
     pub fn recycle_after(self, n: usize) -> Self {
         self.set(|options| options.recycle_after = Some(n))
-    }
-}
-
-/// Frees a buffer that one huge item has blown up.
-fn release_excess(buffer: &mut Vec<u8>) {
-    if buffer.capacity() > 16 << 20 {
-        *buffer = Vec::new();
     }
 }

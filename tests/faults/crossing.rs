@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::mpsc::channel;
 
 use fastrand::Rng;
-use pipeln::ErrorKind::Codec;
+use pipeln::ErrorKind::{Codec, Panicked};
 use pipeln::prelude::*;
 use serde::{Deserialize, Serialize, de, ser};
 
@@ -141,7 +141,35 @@ struct Nest(Vec<Nest>);
 #[error("could not load the model")]
 struct Outer(#[source] std::io::Error);
 
+/// Its `Drop` panics, but only on the side that made it.
+#[derive(Serialize, Deserialize)]
+struct Fragile(u64, #[serde(skip)] bool);
+
+impl Drop for Fragile {
+    fn drop(&mut self) {
+        assert!(!self.1, "dropped");
+    }
+}
+
+fn fourth_is_fragile() -> Vec<Fragile> {
+    (0..6).map(|x| Fragile(x, x == 3)).collect()
+}
+
 watched! {
+    fn a_drop_that_panics_in_the_parent_is_panicked() {
+        let error = (fourth_is_fragile() | process::map(|x: Fragile| x.0)).wait().unwrap_err();
+        assert_eq!(error.kind(), Panicked);
+    }
+
+    #[cfg(feature = "checkpoint")]
+    fn a_drop_that_panics_in_the_parent_does_not_hang_a_checkpoint() {
+        let folder = tempfile::tempdir().unwrap();
+        for round in 0..30 {
+            let step = process::map(|x: Fragile| x.0).checkpoint(folder.path().join("job.db"), format!("round {round}"));
+            assert_eq!((fourth_is_fragile() | step).wait().unwrap_err().kind(), Panicked);
+        }
+    }
+
     fn generated_values_cross_unchanged() {
         let make = |seed| value(&mut Rng::with_seed(seed), 6);
         let values: Vec<_> = (0..3_000).map(|seed| (seed, make(seed))).collect();

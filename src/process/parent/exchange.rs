@@ -5,13 +5,14 @@
 
 use std::time::{Duration, Instant};
 
-use super::Item;
-use super::handle::{Event, Handle};
-use super::proxy::Proxy;
-use super::wire::{self, Corrupt, Frame, answer, codec_error, order};
-use crate::engine::pool::Credit;
-use crate::engine::{Decision, Permit, Stopped, catch, timed_out};
-use crate::{Error, ErrorKind, Result, codec};
+use super::message::Message;
+use super::worker::{Event, WorkerProcess};
+use crate::engine::pool::{Credit, WorkerHandle};
+use crate::engine::{Attempt, Chunk, Decision, Permit, StepContext, Stopped, timed_out};
+use crate::process::item::Item;
+use crate::process::sys::Poller;
+use crate::process::transport::{Corrupt, Frame, release_excess, reply, request};
+use crate::{Error, ErrorKind, Result};
 
 /// No item is added to a batch that has this many bytes.
 const MAX_BATCH_BYTES: usize = 256 << 10;
@@ -49,9 +50,44 @@ impl From<Corrupt> for Break {
     }
 }
 
-pub(super) struct Batch<'a, T: Item, U: Item> {
-    proxy: &'a mut Proxy<T, U>,
-    worker: &'a mut Handle,
+/// What a worker has reported, decoded and on its way to the desk.
+enum Output<U> {
+    /// One result of a `flat_map`.
+    Result(U),
+    /// An item's end, with its only result if it has one.
+    End(Option<U>),
+}
+
+/// One worker's place in the pool, which outlasts batches and processes.
+pub(super) struct Slot<T: Item, U: Item> {
+    pub(super) handle: WorkerHandle<T, U>,
+    pub(super) context: StepContext,
+    pub(super) poller: Poller,
+    /// For the item at the front of the desk. Items stay there until the worker has ended them.
+    attempt: Attempt<T>,
+    // These three are empty between uses, and kept for their memory.
+    message: Message,
+    outputs: Chunk<Output<U>>,
+    finished: Chunk<T>,
+}
+
+impl<T: Item, U: Item> Slot<T, U> {
+    pub(super) fn new(handle: WorkerHandle<T, U>, poller: Poller) -> Self {
+        Self {
+            context: handle.context().clone(),
+            handle,
+            poller,
+            attempt: Attempt::default(),
+            message: Message::default(),
+            outputs: Chunk::new(),
+            finished: Chunk::new(),
+        }
+    }
+}
+
+pub(super) struct Exchange<'a, T: Item, U: Item> {
+    slot: &'a mut Slot<T, U>,
+    worker: &'a mut WorkerProcess,
     permit: Option<Permit>,
     report: Report,
     sent: usize,
@@ -59,7 +95,7 @@ pub(super) struct Batch<'a, T: Item, U: Item> {
     /// Results of a `flat_map` since credit was last issued.
     given: usize,
     /// A result of the running item did not decode, so the item has failed whatever follows.
-    doomed: Option<Error>,
+    decode_error: Option<Error>,
     /// Since when the running item has been seen to run, if there is a timeout.
     running_since: Option<Instant>,
     /// Since when the worker has had the turn and run no item, if there is a timeout.
@@ -70,48 +106,60 @@ pub(super) struct Batch<'a, T: Item, U: Item> {
     turn: Option<u8>,
 }
 
-impl<'a, T: Item, U: Item> Batch<'a, T, U> {
+impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
     /// Runs up to `most` items from the front of the desk.
-    pub(super) fn run(proxy: &'a mut Proxy<T, U>, worker: &'a mut Handle, most: usize) -> Report {
-        let mut batch = Self {
-            proxy,
+    pub(super) fn run(
+        slot: &'a mut Slot<T, U>,
+        worker: &'a mut WorkerProcess,
+        most: usize,
+    ) -> Report {
+        let mut exchange = Self {
+            slot,
             worker,
             permit: None,
             report: Report::default(),
             sent: 0,
             ended: 0,
             given: 0,
-            doomed: None,
+            decode_error: None,
             running_since: None,
             stuck_since: None,
             due: None,
-            turn: Some(answer::DONE),
+            turn: Some(reply::DONE),
         };
-        let outcome = batch.send(most).and_then(|()| batch.follow());
+        let outcome = exchange.send(most).and_then(|()| exchange.follow());
         match outcome {
             Ok(()) => {}
-            Err(Break::Stopped) => batch.wind_down(),
-            Err(cause) => batch.bury(cause),
+            Err(Break::Stopped) => exchange.stop(),
+            Err(cause) => exchange.reap(cause),
         }
-        super::release_excess(&mut batch.worker.inbox);
+        release_excess(&mut exchange.worker.inbox);
         Report {
-            begun: batch.worker.items().taken().clamp(batch.ended, batch.sent.max(batch.ended)),
-            ..batch.report
+            begun: exchange
+                .worker
+                .items()
+                .taken()
+                .clamp(exchange.ended, exchange.sent.max(exchange.ended)),
+            ..exchange.report
         }
     }
 
     fn send(&mut self, most: usize) -> Result<(), Break> {
-        let Proxy { handle, message, .. } = &mut *self.proxy;
+        let Slot { handle, message, .. } = &mut *self.slot;
         message.clear();
-        let desk = handle.desk();
+        // The items leave the desk while they are encoded, which is the user's code.
+        let items = std::mem::take(&mut handle.desk().input);
         let mut refused = None;
-        for item in desk.input.iter().take(most) {
-            refused = wire::put(item, message).err();
+        for item in items.iter().take(most) {
+            refused = message.push(item).err();
             self.sent += usize::from(refused.is_none());
-            if refused.is_some() || message.len() >= MAX_BATCH_BYTES {
+            if refused.is_some() || message.size() >= MAX_BATCH_BYTES {
                 break;
             }
         }
+        let mut desk = handle.desk();
+        debug_assert!(desk.input.is_empty(), "only this thread fills the desk");
+        desk.input = items;
         self.worker.items().issue(self.sent);
         self.worker.credit().issue(desk.credit);
         drop(desk);
@@ -121,37 +169,35 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
         }
 
         self.get_permit(true)?;
-        let Proxy { context, message, bell, .. } = &mut *self.proxy;
-        let order = if context.meter.is_watched() { order::WATCHED_BATCH } else { order::BATCH };
-        if !self.worker.send(order, message, bell, &context.scope) {
+        let Slot { context, message, poller, .. } = &mut *self.slot;
+        if !self.worker.send_batch(message, context.meter.is_watched(), poller, &context.scope) {
             return Err(Break::Gone);
         }
-        super::release_excess(message);
         self.turn = None;
-        self.due = Some(Instant::now() + self.proxy.handle.pool.config.longest_delay);
+        self.due = Some(Instant::now() + self.slot.handle.pool.config.longest_delay);
         Ok(())
     }
 
     fn get_permit(&mut self, fresh: bool) -> Result<(), Stopped> {
-        if self.permit.is_none() && !self.proxy.handle.rules().limits.is_empty() {
-            let mut permit = std::pin::pin!(self.proxy.handle.permit(fresh));
-            self.permit = Some(self.proxy.bell.block_on(|cx| permit.as_mut().poll(cx))?);
+        if self.permit.is_none() && !self.slot.handle.rules().limits.is_empty() {
+            let mut permit = std::pin::pin!(self.slot.handle.permit(fresh));
+            self.permit = Some(self.slot.poller.block_on(|cx| permit.as_mut().poll(cx))?);
         }
         Ok(())
     }
 
     fn follow(&mut self) -> Result<(), Break> {
-        while self.turn != Some(answer::DONE) {
-            self.proxy.context.scope.check()?;
-            let patience = self.patience();
-            match self.worker.wait(&self.proxy.bell, Some(patience)) {
+        while self.turn != Some(reply::DONE) {
+            self.slot.context.scope.check()?;
+            let wait_limit = self.wait_limit();
+            match self.worker.wait(&self.slot.poller, Some(wait_limit)) {
                 Event::Gone => return Err(Break::Gone),
                 Event::Quiet => self.look()?,
                 Event::Turn(turn) => {
                     (self.turn, self.stuck_since) = (Some(turn), None);
                     // From here until the worker has the turn again, its item is not running.
                     let ran = self.running_since.take().map(|since| since.elapsed());
-                    self.proxy.attempt.spent += ran.unwrap_or_default();
+                    self.slot.attempt.spent += ran.unwrap_or_default();
                     self.absorb()?;
                     self.reply(turn)?;
                     // A worker whose results have turned large passes the turn too often to be
@@ -168,30 +214,30 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
 
     /// What is left of the running item's time, if it has been seen to run.
     fn time_left(&self) -> Option<Duration> {
-        let spent = self.proxy.attempt.spent + self.running_since?.elapsed();
-        Some(self.proxy.handle.timeout()?.saturating_sub(spent))
+        let spent = self.slot.attempt.spent + self.running_since?.elapsed();
+        Some(self.slot.handle.timeout()?.saturating_sub(spent))
     }
 
     /// How long to wait before looking into the mailbox unasked.
-    fn patience(&mut self) -> Duration {
-        let mut patience =
+    fn wait_limit(&mut self) -> Duration {
+        let mut wait_limit =
             self.due.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()));
-        if self.proxy.handle.rules().timeout.is_some() {
+        if self.slot.handle.rules().timeout.is_some() {
             // While the batch may move on unseen, the item that is running cannot be told.
             if self.worker.items().taken() > self.ended
-                && (self.due.is_none() || self.proxy.attempt.gave)
+                && (self.due.is_none() || self.slot.attempt.gave)
             {
                 self.running_since.get_or_insert_with(Instant::now);
             }
-            patience = patience
-                .min(self.time_left().unwrap_or(self.proxy.handle.pool.config.longest_delay));
+            wait_limit = wait_limit
+                .min(self.time_left().unwrap_or(self.slot.handle.pool.config.longest_delay));
         }
-        patience
+        wait_limit
     }
 
     /// The worker has been quiet for a while.
     fn look(&mut self) -> Result<(), Break> {
-        let is_late = |batch: &Self| batch.time_left() == Some(Duration::ZERO);
+        let is_late = |exchange: &Self| exchange.time_left() == Some(Duration::ZERO);
         if self.due.is_some_and(|due| due <= Instant::now() || is_late(self)) {
             self.due = None;
             // Withdrawn first: whatever is published after the mailbox has been read is then
@@ -199,8 +245,8 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
             let items = self.worker.items().withdraw(1);
             let credit = self.worker.credit().withdraw(0);
             self.absorb()?;
-            let items = items.saturating_sub(self.ended).max(self.proxy.attempt.retried.min(1));
-            self.proxy.handle.stall(items, credit.saturating_sub(self.given));
+            let items = items.saturating_sub(self.ended).max(self.slot.attempt.retried.min(1));
+            self.slot.handle.stall(items, credit.saturating_sub(self.given));
         } else {
             self.absorb()?;
         }
@@ -214,7 +260,7 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
     /// If so it can begin no other, and its death costs none.
     fn is_stuck(&mut self) -> bool {
         let between = self.due.is_none() && self.worker.items().taken() == self.ended;
-        let Some(timeout) = self.proxy.handle.timeout().filter(|_| between) else {
+        let Some(timeout) = self.slot.handle.timeout().filter(|_| between) else {
             self.stuck_since = None;
             return false;
         };
@@ -223,31 +269,31 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
     }
 
     fn reply(&mut self, turn: u8) -> Result<(), Break> {
-        let order = match turn {
-            answer::DONE => return Ok(()),
-            answer::FULL => {
+        let request = match turn {
+            reply::DONE => return Ok(()),
+            reply::FULL => {
                 // The item has finished, and only its result is still on the way.
-                if !self.proxy.handle.pool.config.flat {
-                    self.proxy.attempt.spent = Duration::ZERO;
+                if !self.slot.handle.pool.config.flat {
+                    self.slot.attempt.spent = Duration::ZERO;
                 }
-                order::GO
+                request::CONTINUE
             }
-            answer::CREDIT if self.proxy.handle.pool.config.flat && self.ended < self.sent => {
+            reply::CREDIT if self.slot.handle.pool.config.flat && self.ended < self.sent => {
                 self.renew_credit()?
             }
             _ => return Err(Break::Corrupt),
         };
         self.turn = None;
-        self.worker.pass_turn(order);
+        self.worker.pass_turn(request);
         Ok(())
     }
 
     fn renew_credit(&mut self) -> Result<u8, Stopped> {
-        if self.doomed.is_some() {
-            return Ok(order::CUT);
+        if self.decode_error.is_some() {
+            return Ok(request::CANCEL_ITEM);
         }
-        let Proxy { handle, bell, .. } = &mut *self.proxy;
-        let answer = bell.block_on(|cx| {
+        let Slot { handle, poller, .. } = &mut *self.slot;
+        let answer = poller.block_on(|cx| {
             let polled = handle.poll_credit(cx);
             self.permit.take_if(|_| polled.is_pending());
             polled
@@ -259,8 +305,8 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
         drop(desk);
         self.get_permit(false)?;
         (self.given, self.due) =
-            (0, Some(Instant::now() + self.proxy.handle.pool.config.longest_delay));
-        Ok(if answer == Credit::Cancelled { order::CUT } else { order::GO })
+            (0, Some(Instant::now() + self.slot.handle.pool.config.longest_delay));
+        Ok(if answer == Credit::Cancelled { request::CANCEL_ITEM } else { request::CONTINUE })
     }
 
     /// Deals with every frame that the worker has published.
@@ -284,19 +330,49 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
         outcome
     }
 
-    /// Goes on under one lock until an item has failed, and gives its error.
+    /// Goes on until an item has failed, and gives its error.
+    ///
+    /// Results are decoded before the desk is locked, and items are dropped after that.
     fn absorb_successes(&mut self, bytes: &mut &[u8]) -> Result<Option<Error>, Break> {
-        let Proxy { handle, context, attempt, .. } = &mut *self.proxy;
-        // Even a panic here is `Codec`, which is not retried: the worker has gone on to later items.
-        let decode = |bytes| {
-            let decoded = catch(|| codec::decode::<U>(bytes).map_err(codec_error));
-            decoded.unwrap_or_else(|panic| Err(Error::new(ErrorKind::Codec, panic.cause_text())))
-        };
-        let (flat, mut desk) = (handle.pool.config.flat, handle.desk());
+        if bytes.is_empty() {
+            return Ok(None);
+        }
+        let before = self.ended;
+        let outcome = self.decode_successes(bytes);
+
+        let Slot { handle, context, attempt, outputs, finished, .. } = &mut *self.slot;
+        let mut desk = handle.desk();
+        // A stop empties the desk, and then the outputs are of no use.
+        if desk.input.len() < self.ended - before {
+            return Err(Break::Stopped);
+        }
+        for output in outputs.drain(..) {
+            match output {
+                Output::Result(result) => _ = desk.give(result),
+                Output::End(result) => desk.finish(result),
+            }
+        }
+        finished.take_from(&mut desk.input, self.ended - before);
+        drop(desk);
+
+        let gave = attempt.gave;
+        while let Some(item) = finished.pop_front() {
+            attempt.kept = Some(item);
+            attempt.close(context)?;
+        }
+        // It is about the item that is still running.
+        attempt.gave = gave;
+        outcome
+    }
+
+    fn decode_successes(&mut self, bytes: &mut &[u8]) -> Result<Option<Error>, Break> {
+        let Slot { handle, context, attempt, outputs, .. } = &mut *self.slot;
+        let (flat, desk) = (handle.pool.config.flat, handle.desk());
+        let (last, mut credit) = (self.sent.min(self.ended + desk.input.len()), desk.credit);
+        drop(desk);
         while let Some(frame) = Frame::take(bytes)? {
             // After a failure that is retried, a sound worker ends no other item.
-            let running =
-                self.ended < self.sent && !desk.input.is_empty() && self.report.backoff.is_none();
+            let running = self.ended < last && self.report.backoff.is_none();
             let end = match frame {
                 Frame::Sample(time, weight) => {
                     context.meter.add_samples(std::iter::once((time, weight)));
@@ -306,28 +382,28 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
                     context.meter.add_cpu(time);
                     continue;
                 }
-                Frame::Result(_) if running && self.doomed.is_some() => continue,
-                Frame::Result(payload) if running && desk.credit > 0 => {
-                    match decode(payload) {
-                        Ok(result) => _ = desk.give(result),
-                        Err(error) => self.doomed = Some(error),
+                Frame::Result(_) if running && self.decode_error.is_some() => continue,
+                Frame::Result(payload) if running && credit > 0 => {
+                    match self.worker.decode(payload) {
+                        Ok(result) => {
+                            outputs.push_back(Output::Result(result));
+                            (credit, self.given) = (credit - 1, self.given + 1);
+                        }
+                        Err(error) => self.decode_error = Some(error),
                     }
-                    self.given += usize::from(self.doomed.is_none());
                     attempt.gave = true;
                     continue;
                 }
-                Frame::Last(payload) if running && !flat => decode(payload).map(Some),
-                Frame::End if running => self.doomed.take().map_or(Ok(None), Err),
-                Frame::Failed(error) if running => Err(self.doomed.take().unwrap_or(error)),
+                Frame::Last(payload) if running && !flat => self.worker.decode(payload).map(Some),
+                Frame::End if running => self.decode_error.take().map_or(Ok(None), Err),
+                Frame::Failed(error) if running => Err(self.decode_error.take().unwrap_or(error)),
                 _ => return Err(Break::Corrupt),
             };
             match end {
-                Ok(result) => desk.finish(result),
+                Ok(result) => outputs.push_back(Output::End(result)),
                 Err(error) => return Ok(Some(error)),
             }
-            (self.ended, self.running_since) = (self.ended + 1, None);
-            attempt.kept = desk.input.pop_front();
-            attempt.close(context)?;
+            (self.ended, self.running_since, attempt.gave) = (self.ended + 1, None, false);
         }
         Ok(None)
     }
@@ -335,7 +411,7 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
     /// Deals with the failure of the item at the front of the desk.
     #[cold]
     fn failed(&mut self, error: Error) -> Result<(), Stopped> {
-        let Proxy { handle, context, attempt, .. } = &mut *self.proxy;
+        let Slot { handle, context, attempt, .. } = &mut *self.slot;
         self.running_since = None;
         attempt.kept = handle.desk().input.pop_front();
         match handle.rules().judge(context, error, attempt)? {
@@ -350,7 +426,7 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
 
     /// Makes sure that the worker is dead, keeps what it finished, and blames what it was running.
     #[cold]
-    fn bury(&mut self, cause: Break) {
+    fn reap(&mut self, cause: Break) {
         let (died, before) = (self.worker.cause_of_death(), self.ended);
         self.permit = None;
         let corrupt =
@@ -360,37 +436,37 @@ impl<'a, T: Item, U: Item> Batch<'a, T, U> {
                 Error::new(ErrorKind::Crashed, "the worker process corrupted its memory")
             }
             // Unless the item finished at the last moment; no other can have begun.
-            Break::TimedOut if self.ended == before => timed_out(self.proxy.handle.timeout()),
+            Break::TimedOut if self.ended == before => timed_out(self.slot.handle.timeout()),
             _ => died,
         };
         self.report.death = Some(error.clone());
         let running = corrupt || self.worker.items().taken() > self.ended;
         let blameable = self.ended < self.sent
             && self.report.backoff.is_none()
-            && !self.proxy.handle.desk().input.is_empty();
+            && !self.slot.handle.desk().input.is_empty();
         if running && blameable {
-            if error.kind() == ErrorKind::TimedOut && self.proxy.context.meter.is_watched() {
-                let timeout = self.proxy.handle.timeout().map(|timeout| (timeout, 1));
-                self.proxy.context.meter.add_samples(timeout.into_iter());
+            if error.kind() == ErrorKind::TimedOut && self.slot.context.meter.is_watched() {
+                let timeout = self.slot.handle.timeout().map(|timeout| (timeout, 1));
+                self.slot.context.meter.add_samples(timeout.into_iter());
             }
             self.ended += 1;
-            let error = self.doomed.take().unwrap_or(error);
+            let error = self.decode_error.take().unwrap_or(error);
             let _ = self.failed(error);
         }
     }
 
     /// After a stop, lets the running item end within the grace period, so that `on_done` can run.
     #[cold]
-    fn wind_down(&mut self) {
+    fn stop(&mut self) {
         self.worker.items().withdraw(0);
         self.worker.credit().withdraw(0);
         match self.turn {
-            Some(answer::DONE) => return,
-            Some(answer::CREDIT) => self.worker.pass_turn(order::CUT),
-            Some(_) => self.worker.pass_turn(order::GO),
+            Some(reply::DONE) => return,
+            Some(reply::CREDIT) => self.worker.pass_turn(request::CANCEL_ITEM),
+            Some(_) => self.worker.pass_turn(request::CONTINUE),
             None => {}
         }
-        if !self.worker.await_done(&self.proxy.bell, &self.proxy.context.scope) {
+        if !self.worker.await_done(&self.slot.poller, &self.slot.context.scope) {
             self.report.death = Some(self.worker.cause_of_death());
         }
     }

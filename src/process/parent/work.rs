@@ -3,30 +3,32 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::serve::{Parts, hire, serve};
-use super::sys::Portable;
-use super::wire::Hello;
-use super::{Item, child, proxy};
+use super::driver;
+use super::worker::Template;
 use crate::blocking::Inline;
 use crate::engine::pool::{KindConfig, Pool, StepOptions};
 use crate::engine::{BoxOutlet, BoxPull, Profile, StepContext};
+use crate::process::child::{self, Parts, serve, start_runner};
+use crate::process::item::Item;
+use crate::process::sys::{self, Portable};
+use crate::process::transport::{Hello, Value};
 use crate::step::Work;
 use crate::{Error, Result};
 
 const MAX_PROCESSES: usize = 1024;
 
-pub(super) struct ProcessWork<S, T, U> {
-    pub(super) verb_name: &'static str,
-    pub(super) flat: bool,
-    pub(super) stateful: bool,
+pub(crate) struct ProcessWork<S, T, U> {
+    pub(crate) verb_name: &'static str,
+    pub(crate) flat: bool,
+    pub(crate) stateful: bool,
     /// The encoded value of `with`.
-    pub(super) value: Result<Arc<[u8]>>,
-    pub(super) parts: Parts<S, T, U>,
+    pub(crate) value: Result<Value>,
+    pub(crate) parts: Parts<S, T, U>,
 }
 
 impl<S: 'static, T: Item, U: Item> ProcessWork<S, T, U> {
     fn hello(&self, options: &StepOptions<T>) -> Result<Hello> {
-        if child::is_privileged() {
+        if sys::is_privileged() {
             return Err(Error::config(
                 "a set-uid or set-gid program cannot start worker processes",
             ));
@@ -84,13 +86,13 @@ impl<S: 'static, T: Item, U: Item> Work<T, U> for ProcessWork<S, T, U> {
             ..KindConfig::local(self.flat, parts.1.is_some())
         };
         if context.env.serial {
-            let hire = move |worker| hire(parts, value.to_vec(), worker);
+            let start = move |worker| start_runner(parts, value.clone(), worker);
             return Ok(
-                Inline::bound(hire, config, self.stateful).launch(upstream, context, options)
+                Inline::bound(start, config, self.stateful).launch(upstream, context, options)
             );
         }
-        let welcome = Arc::new((self.hello(&options)?, value));
-        let hire = move |handles| proxy::start(handles, welcome.clone());
-        Ok(Box::new(Pool::launch(context, options, config, upstream, hire)?))
+        let template = Arc::new(Template { hello: self.hello(&options)?, value });
+        let start = move |handles| driver::start(handles, template.clone());
+        Ok(Box::new(Pool::launch(context, options, config, upstream, start)?))
     }
 }

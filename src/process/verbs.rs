@@ -1,19 +1,16 @@
 //! The public verbs, and how one becomes a `process` step with its hooks.
 
-use std::sync::Arc;
-
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::Item;
-use super::serve::{Done, Start, Verb};
-use super::wire::codec_error;
-use super::work::ProcessWork;
+use super::child::{Done, Start, Verb};
+use super::item::Item;
+use super::parent::ProcessWork;
+use super::transport::Value;
 use crate::blocking::{Runner, Started};
-use crate::engine::catch;
 use crate::error::BoxError;
 use crate::verbs::blocking_verbs;
-use crate::{Error, Status, Step, Worker, codec, kind};
+use crate::{Error, Status, Step, Worker, kind};
 
 /// The type of the user's function, which another process must be able to find.
 macro_rules! pointer {
@@ -33,7 +30,7 @@ blocking_verbs! {
 /// How a worker's state is made and ended.
 struct Hooks<S> {
     /// The encoded value of `with`.
-    value: crate::Result<Arc<[u8]>>,
+    value: crate::Result<Value>,
     start: Start<S>,
     done: Option<Done<S>>,
     stateful: bool,
@@ -46,17 +43,17 @@ impl Hooks<()> {
 }
 
 impl<S: 'static> Hooks<S> {
-    fn new(value: crate::Result<Arc<[u8]>>, start: Start<S>) -> Self {
+    fn new(value: crate::Result<Value>, start: Start<S>) -> Self {
         Self { value, start, done: None, stateful: true }
     }
 
     fn on_start(f: fn(Worker) -> S) -> Self {
-        Self::new(Ok(Arc::default()), Start::bind(f, |f, (_, worker)| Ok(f(worker))))
+        Self::new(Ok(Value::default()), Start::bind(f, |f, (_, worker)| Ok(f(worker))))
     }
 
     fn try_on_start<E: Into<BoxError> + 'static>(f: fn(Worker) -> Result<S, E>) -> Self {
         let start = Start::bind(f, |f, (_, worker)| f(worker).map_err(Error::failed));
-        Self::new(Ok(Arc::default()), start)
+        Self::new(Ok(Value::default()), start)
     }
 
     fn on_done(self, f: fn(S, Status)) -> Self {
@@ -66,14 +63,11 @@ impl<S: 'static> Hooks<S> {
 
 impl<S: Serialize + DeserializeOwned + 'static> Hooks<S> {
     fn with(value: S) -> Self {
-        let mut bytes = Vec::new();
-        let encoded = catch(|| codec::encode(&value, &mut bytes).map_err(codec_error)).flatten();
-        let value = encoded.map(|()| bytes.into()).map_err(|error| error.at("the value of `with`"));
-        Self::new(value, Start::new(|(value, _)| decode(&value)))
+        Self::new(Value::encode(&value), Start::new(|(value, _)| value.decode()))
     }
 
     fn then_start<R: 'static>(self, f: fn(S, Worker) -> R) -> Hooks<R> {
-        Hooks::new(self.value, Start::bind(f, |f, (value, worker)| Ok(f(decode(&value)?, worker))))
+        Hooks::new(self.value, Start::bind(f, |f, (value, worker)| Ok(f(value.decode()?, worker))))
     }
 
     fn then_try_start<R: 'static, E: Into<BoxError> + 'static>(
@@ -81,7 +75,7 @@ impl<S: Serialize + DeserializeOwned + 'static> Hooks<S> {
         f: fn(S, Worker) -> Result<R, E>,
     ) -> Hooks<R> {
         let start =
-            Start::bind(f, |f, (value, worker)| f(decode(&value)?, worker).map_err(Error::failed));
+            Start::bind(f, |f, (value, worker)| f(value.decode()?, worker).map_err(Error::failed));
         Hooks::new(self.value, start)
     }
 }
@@ -90,10 +84,6 @@ impl<S> Clone for Hooks<S> {
     fn clone(&self) -> Self {
         Self { value: self.value.clone(), ..*self }
     }
-}
-
-fn decode<S: DeserializeOwned + 'static>(value: &[u8]) -> crate::Result<S> {
-    codec::decode(value).map_err(codec_error)
 }
 
 /// `F` is always a `pointer!`, as [`Verb::bind`] requires.

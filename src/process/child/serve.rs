@@ -3,24 +3,24 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Item;
-use super::child::Parent;
-use super::sys::Portable;
-use super::wire::{self, Hello, codec_error, order, tag};
+use super::link::Parent;
 use crate::blocking::{Runner, Started};
 use crate::engine::{Rules, Sampler, Throttle, catch, cpu, discard, in_time};
+use crate::process::item::Item;
+use crate::process::sys::Portable;
+use crate::process::transport::{self, Hello, Value, codec_error, release_excess, request, tag};
 use crate::{Result, Status, Worker, codec};
 
 /// Makes a worker's state from the encoded value of `with`.
-pub(super) type Start<S> = Portable<(Vec<u8>, Worker), Result<S>>;
-pub(super) type Done<S> = Portable<(S, Status), ()>;
-pub(super) type Verb<S, T, U> = Portable<Started<S>, Box<dyn Runner<T, U>>>;
-pub(super) type Parts<S, T, U> = (Start<S>, Option<Done<S>>, Verb<S, T, U>);
+pub(crate) type Start<S> = Portable<(Value, Worker), Result<S>>;
+pub(crate) type Done<S> = Portable<(S, Status), ()>;
+pub(crate) type Verb<S, T, U> = Portable<Started<S>, Box<dyn Runner<T, U>>>;
+pub(crate) type Parts<S, T, U> = (Start<S>, Option<Done<S>>, Verb<S, T, U>);
 
 /// Runs `on_start`. It is the same in a worker and under `serial()`.
-pub(super) fn hire<S: 'static, T, U>(
+pub(crate) fn start_runner<S: 'static, T, U>(
     (start, done, verb): Parts<S, T, U>,
-    value: Vec<u8>,
+    value: Value,
     worker: Worker,
 ) -> Result<Box<dyn Runner<T, U>>> {
     let state = start.call((value, worker))?;
@@ -29,24 +29,26 @@ pub(super) fn hire<S: 'static, T, U>(
 }
 
 /// A worker's life.
-pub(super) fn serve<S: 'static, T: Item, U: Item>(
-    (parent, hello, value): (Parent, Hello, Vec<u8>),
-) {
+pub(crate) fn serve<S: 'static, T: Item, U: Item>((parent, hello, value): (Parent, Hello, Value)) {
     let done = hello.done.map(Done::<S>::from_parent);
     let parts = (Start::from_parent(hello.start), done, Verb::<S, T, U>::from_parent(hello.verb));
     let worker = Worker { index: hello.index, count: hello.count };
-    work(parent, &hello, catch(|| hire(parts, value, worker)).flatten());
+    work(parent, &hello, catch(|| start_runner(parts, value, worker)).flatten());
 }
 
-fn work<T: Item, U: Item>(mut parent: Parent, hello: &Hello, hired: Result<Box<dyn Runner<T, U>>>) {
-    let runner = match hired {
+fn work<T: Item, U: Item>(
+    mut parent: Parent,
+    hello: &Hello,
+    started: Result<Box<dyn Runner<T, U>>>,
+) {
+    let runner = match started {
         Ok(runner) => runner,
         Err(error) => return parent.answer(Err(error)),
     };
     parent.answer(Ok(()));
 
     let rules = Rules { timeout: hello.timeout, ..Rules::default() };
-    let mut hand = WorkerLoop {
+    let mut worker = WorkerLoop {
         parent,
         runner,
         rules,
@@ -57,15 +59,15 @@ fn work<T: Item, U: Item>(mut parent: Parent, hello: &Hello, hired: Result<Box<d
     };
     let mut message = Vec::new();
     loop {
-        match hand.parent.receive(&mut message) {
-            order::FINISH => break,
-            order => hand.run_batch(&message, hello, order == order::WATCHED_BATCH),
+        match worker.parent.receive(&mut message) {
+            request::FINISH => break,
+            turn => worker.run_batch(&message, hello, turn == request::WATCHED_BATCH),
         }
-        super::release_excess(&mut message);
-        hand.parent.done();
+        release_excess(&mut message);
+        worker.parent.done();
     }
 
-    let WorkerLoop { mut parent, runner, .. } = hand;
+    let WorkerLoop { mut parent, runner, .. } = worker;
     // Tells a crash in `on_done` from a death while idle.
     parent.begin();
     let (active, done) = codec::decode(&message).unwrap_or_default();
@@ -90,7 +92,7 @@ impl<T: Item, U: Item> WorkerLoop<T, U> {
         let stretch = watched.then(start).flatten();
         self.sampler.switch(watched);
         self.has_credit = false;
-        while let Ok(Some(item)) = wire::take(&mut batch)
+        while let Ok(Some(item)) = transport::take(&mut batch)
             && self.parent.begin()
         {
             let sampled = self.sampler.is_due();

@@ -1,62 +1,16 @@
-//! What a parent and its worker say to each other.
-//!
-//! They take turns. The one whose turn it is fills the mailbox, and passes the turn with one byte
-//! on the socket. So a batch costs two system calls each, and neither can block the other.
+//! Length-prefixed values, and the frames in which a worker reports.
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
-use super::sys::Offsets;
 use crate::codec::{self, MAX_BYTES};
 use crate::engine::cpu::Spent;
 use crate::{Error, ErrorKind, Result};
 
-/// The parent's turn bytes.
-pub(super) mod order {
-    /// The mailbox holds part of a message; answer [`FULL`](super::answer::FULL).
-    pub(crate) const PIECE: u8 = b'p';
-    /// It holds the rest of a message: a [`Hello`](super::Hello) the first time.
-    pub(crate) const START: u8 = b's';
-    /// The same for a batch of items, each after its length.
-    pub(crate) const BATCH: u8 = b'b';
-    /// The same for a batch whose running times are wanted.
-    pub(crate) const WATCHED_BATCH: u8 = b'w';
-    /// The same for the status that `on_done` gets.
-    pub(crate) const FINISH: u8 = b'f';
-    /// The mailbox has been emptied; go on.
-    pub(crate) const GO: u8 = b'g';
-    /// The same, but end the running `flat_map` item.
-    pub(crate) const CUT: u8 = b'x';
-}
-
-/// The worker's turn bytes.
-pub(super) mod answer {
-    pub(crate) const FULL: u8 = b'F';
-    /// A `flat_map` has run out of credit.
-    pub(crate) const CREDIT: u8 = b'C';
-    /// The order is carried out, as far as the tickets allowed.
-    pub(crate) const DONE: u8 = b'D';
-}
-
-/// Tells a new worker what it is.
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Hello {
-    pub(super) serve: Offsets,
-    pub(super) start: Offsets,
-    pub(super) done: Option<Offsets>,
-    pub(super) verb: Offsets,
-    pub(super) index: usize,
-    pub(super) count: usize,
-    pub(super) flat: bool,
-    pub(super) timeout: Option<Duration>,
-    /// End the batch at a failure, so that a retry runs before later items.
-    pub(super) halt: bool,
-}
-
 /// One of the worker's reports: a tag, a length of four bytes, and that much payload.
 #[derive(Debug)]
-pub(super) enum Frame<'a> {
+pub(crate) enum Frame<'a> {
     /// The running item's only result, and its end.
     Last(&'a [u8]),
     /// One result of a `flat_map`.
@@ -69,7 +23,7 @@ pub(super) enum Frame<'a> {
     Cpu(Spent),
 }
 
-pub(super) mod tag {
+pub(crate) mod tag {
     pub(crate) const LAST: u8 = 1;
     pub(crate) const RESULT: u8 = 2;
     pub(crate) const END: u8 = 3;
@@ -83,15 +37,15 @@ const KINDS: [ErrorKind; 4] =
 
 /// The worker has written something that no sound worker would.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Corrupt;
+pub(crate) struct Corrupt;
 
-pub(super) fn codec_error(error: codec::CodecError) -> Error {
+pub(crate) fn codec_error(error: codec::CodecError) -> Error {
     Error::new(ErrorKind::Codec, error)
 }
 
 /// Appends `value` after its length. After an error, `out` is as it was.
 #[inline]
-pub(super) fn put<T: Serialize + 'static>(value: &T, out: &mut Vec<u8>) -> Result<()> {
+pub(crate) fn put<T: Serialize + 'static>(value: &T, out: &mut Vec<u8>) -> Result<()> {
     let start = out.len();
     out.extend_from_slice(&[0; 4]);
     let encoded = crate::engine::catch(|| codec::encode(value, out).map_err(codec_error));
@@ -106,7 +60,7 @@ pub(super) fn put<T: Serialize + 'static>(value: &T, out: &mut Vec<u8>) -> Resul
 
 /// Splits off what [`put`] appended, once all of it is there.
 #[inline]
-pub(super) fn take<'a>(bytes: &mut &'a [u8]) -> Result<Option<&'a [u8]>, Corrupt> {
+pub(crate) fn take<'a>(bytes: &mut &'a [u8]) -> Result<Option<&'a [u8]>, Corrupt> {
     let Some((len, rest)) = bytes.split_first_chunk() else { return Ok(None) };
     let len = u32::from_le_bytes(*len) as usize;
     if len > MAX_BYTES {
@@ -118,7 +72,7 @@ pub(super) fn take<'a>(bytes: &mut &'a [u8]) -> Result<Option<&'a [u8]>, Corrupt
 }
 
 /// The payload of a [`Frame::Failed`].
-pub(super) fn failure(error: &Error) -> (usize, String) {
+pub(crate) fn failure(error: &Error) -> (usize, String) {
     let mut text = error.cause_text();
     text.truncate(text.floor_char_boundary(1 << 20));
     (KINDS.iter().position(|kind| *kind == error.kind()).unwrap_or(0), text)
@@ -127,7 +81,7 @@ pub(super) fn failure(error: &Error) -> (usize, String) {
 impl<'a> Frame<'a> {
     /// Splits off the first frame, once all of it is there.
     #[inline]
-    pub(super) fn take(bytes: &mut &'a [u8]) -> Result<Option<Self>, Corrupt> {
+    pub(crate) fn take(bytes: &mut &'a [u8]) -> Result<Option<Self>, Corrupt> {
         let Some((&tag, mut rest)) = bytes.split_first() else { return Ok(None) };
         if !(tag::LAST..=tag::CPU).contains(&tag) {
             return Err(Corrupt);

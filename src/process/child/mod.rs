@@ -1,0 +1,8 @@
+//! Inside a worker process.
+
+mod link;
+mod serve;
+mod start;
+
+pub(super) use serve::{Done, Parts, Start, Verb, serve, start_runner};
+pub(super) use start::{marker, missed_init, on_init};

@@ -1,0 +1,23 @@
+//! The bound on what crosses a process.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+/// What can cross a process: anything that serde can write and read back.
+///
+/// An item may take up to 1 GiB encoded and nest 512 levels deep. One that is past a limit, or
+/// that fails to encode or decode, is a `Codec` error for that item alone.
+///
+/// ```
+/// use pipeln::prelude::*;
+///
+/// #[derive(serde::Serialize, serde::Deserialize, Debug, PartialEq)]
+/// struct Reading(Option<Option<u128>>);
+///
+/// let echo = process::map(|reading: Reading| reading);
+/// assert_eq!(([Reading(Some(None))] | echo).wait()?, [Reading(Some(None))]);
+/// # Ok::<(), pipeln::Error>(())
+/// ```
+pub trait Item: Serialize + DeserializeOwned + Send + 'static {}
+
+impl<T: Serialize + DeserializeOwned + Send + 'static> Item for T {}
