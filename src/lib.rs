@@ -30,7 +30,7 @@ pub use branch::concat;
 pub use engine::{Limit, Status, Worker};
 pub use error::{Error, ErrorKind, Result};
 pub use monitor::{Monitor, Report, StepReport};
-pub use source::{PipeExt, channel, from_iter, ticker, try_from_iter};
+pub use source::{PipeExt, channel, from_iter, lines, lines_lossy, ticker, try_from_iter};
 pub use stage::{Collect, IntoIter, Stage};
 pub use step::{Step, kind};
 

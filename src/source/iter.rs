@@ -7,7 +7,7 @@ use std::vec;
 
 use super::handover::Handover;
 use super::{from_memory, from_vec, source, source_error};
-use crate::engine::{Chunk, Demand, Flow, Pull, Pulled, StepContext, catch};
+use crate::engine::{BoxPull, Chunk, Demand, Flow, Pull, Pulled, StepContext, catch};
 use crate::error::BoxError;
 use crate::{Result, Stage};
 
@@ -73,6 +73,14 @@ fn from_results<T: Send + 'static>(
     source("from_iter", items.size_hint(), |context| {
         Ok(Iter { items: Some(items), thread: None, context })
     })
+}
+
+/// The running form of an iterator that may block.
+pub(super) fn pull_iter<T: Send + 'static>(
+    items: impl Iterator<Item = Result<T>> + Send + 'static,
+    context: StepContext,
+) -> BoxPull<T> {
+    Box::new(Iter { items: Some(items), thread: None, context })
 }
 
 struct Iter<T, I> {

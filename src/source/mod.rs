@@ -3,6 +3,7 @@
 mod channel;
 mod handover;
 mod iter;
+mod lines;
 mod memory;
 mod spin;
 mod stream;
@@ -10,6 +11,7 @@ mod ticker;
 
 pub use channel::channel;
 pub use iter::{from_iter, try_from_iter};
+pub use lines::{lines, lines_lossy};
 pub(crate) use memory::{from_memory, from_vec};
 pub use stream::PipeExt;
 pub use ticker::ticker;

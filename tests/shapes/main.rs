@@ -6,6 +6,7 @@
 mod common;
 
 mod batches;
+mod lines;
 mod live;
 mod lulls;
 mod neglect;
