@@ -11,8 +11,8 @@ use async_nats::{Client, ClientError, ConnectError, ConnectErrorKind, Event, Ser
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{broadcast, oneshot, watch};
 
-use super::Options;
 use super::address::Address;
+use super::options::Options;
 use crate::engine::StepContext;
 use crate::{Error, Result};
 
@@ -23,14 +23,14 @@ pub(super) struct Broker {
     pub(super) options: Options,
     pub(super) hosts: String,
     runtime: Handle,
-    line: watch::Receiver<Line>,
+    state: watch::Receiver<ConnectionState>,
     /// What the broker said when it denied something, which it does not say to the one who asked.
     denials: broadcast::Sender<String>,
     _keeps_thread: Arc<oneshot::Sender<()>>,
 }
 
 #[derive(Clone, Copy)]
-struct Line {
+struct ConnectionState {
     up: bool,
     since: Instant,
     login_refused: bool,
@@ -52,8 +52,11 @@ impl Broker {
         keeps_thread: Arc<oneshot::Sender<()>>,
     ) -> Result<Arc<Self>> {
         let hosts = address.hosts();
-        let (changes, line) =
-            watch::channel(Line { up: true, since: Instant::now(), login_refused: false });
+        let (changes, state) = watch::channel(ConnectionState {
+            up: true,
+            since: Instant::now(),
+            login_refused: false,
+        });
         let denials = broadcast::Sender::new(16);
         let denied = denials.clone();
         let connecting = options
@@ -73,7 +76,7 @@ impl Broker {
         }
         let runtime = Handle::current();
         let broker =
-            Self { client, options, hosts, runtime, line, denials, _keeps_thread: keeps_thread };
+            Self { client, options, hosts, runtime, state, denials, _keeps_thread: keeps_thread };
         Ok(Arc::new(broker))
     }
 
@@ -83,7 +86,7 @@ impl Broker {
         context: StepContext,
         future: impl Future<Output = ()> + Send + 'static,
     ) {
-        // A program that exits on an error lets the last words go out first.
+        // A program that exits on an error lets the final messages go out first.
         let hold = context.scope.hold();
         let mut future = Box::pin(async move {
             future.await;
@@ -97,13 +100,13 @@ impl Broker {
 
     /// When the connection was last made, or `None` while it is broken.
     pub(super) fn up_since(&self) -> Option<Instant> {
-        let line = *self.line.borrow();
-        line.up.then_some(line.since)
+        let state = *self.state.borrow();
+        state.up.then_some(state.since)
     }
 
     /// Runs `work` until `context` stops. It stops the context if `work` fails, or the broker stays away
     /// for too long or denies something that `job` needs.
-    pub(super) async fn attend(
+    pub(super) async fn supervise(
         &self,
         job: &str,
         context: &StepContext,
@@ -121,18 +124,18 @@ impl Broker {
     }
 
     async fn outage(&self, job: &str) -> Error {
-        let (mut line, broker, patience) =
-            (self.line.clone(), &self.hosts, self.options.give_up_after);
+        let (mut state, broker, patience) =
+            (self.state.clone(), &self.hosts, self.options.give_up_after);
         loop {
-            let _ = line.wait_for(|line| !line.up).await;
+            let _ = state.wait_for(|state| !state.up).await;
             tracing::warn!(target: "pipeln", job, broker, "lost the broker; reconnecting");
-            let mended = async { line.wait_for(|line| line.up).await.is_ok() };
-            if tokio::time::timeout(patience, mended).await != Ok(true) {
+            let restored = async { state.wait_for(|state| state.up).await.is_ok() };
+            if tokio::time::timeout(patience, restored).await != Ok(true) {
                 break;
             }
             tracing::info!(target: "pipeln", job, broker, "reconnected to the broker");
         }
-        match line.borrow().login_refused {
+        match state.borrow().login_refused {
             true => Error::config(format!("the broker at {broker} now refuses the credentials")),
             false => Error::failed(format!("lost the broker at {broker} for over {patience:?}")),
         }
@@ -160,8 +163,8 @@ impl Broker {
         }
     }
 
-    /// Runs the last words of a pipeline or worker, which a broken connection must not prolong.
-    pub(super) async fn part(&self, words: impl Future<Output = ()>) {
+    /// Runs the final messages of a pipeline or worker, which a broken connection must not prolong.
+    pub(super) async fn shut_down(&self, words: impl Future<Output = ()>) {
         let said = async {
             words.await;
             let _ = self.client.flush().await;
@@ -196,18 +199,22 @@ async fn start_thread() -> Result<(Handle, oneshot::Sender<()>)> {
     Ok((handle, keeps_thread))
 }
 
-fn note(event: Event, line: &watch::Sender<Line>, denials: &broadcast::Sender<String>) {
+fn note(event: Event, state: &watch::Sender<ConnectionState>, denials: &broadcast::Sender<String>) {
     match event {
         Event::Connected | Event::Disconnected => {
             let up = event == Event::Connected;
-            if line.borrow().up != up {
-                line.send_replace(Line { up, since: Instant::now(), login_refused: false });
+            if state.borrow().up != up {
+                state.send_replace(ConnectionState {
+                    up,
+                    since: Instant::now(),
+                    login_refused: false,
+                });
             }
         }
         // Why an attempt to reconnect has failed, which the client gives only as text.
         Event::ClientError(ClientError::Other(why)) => {
             let refused = why == ConnectErrorKind::AuthorizationViolation.to_string();
-            line.send_modify(|line| line.login_refused = refused);
+            state.send_modify(|state| state.login_refused = refused);
         }
         Event::ServerError(ServerError::Other(text))
             if text.to_lowercase().contains("permissions violation") =>

@@ -2,14 +2,17 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::broker::Broker;
+use super::job::Job;
+use super::options::Options;
 use super::pipeline::RemoteWork;
-use super::{Job, Options, Serve};
-use crate::{Result, Step, kind};
+use super::worker::Serve;
+use crate::{Error, Result, Step, kind};
 
 /// Connects to the NATS server at `url`, which must have JetStream on (`nats-server -js`).
 ///
@@ -29,6 +32,22 @@ use crate::{Result, Step, kind};
 /// ```
 pub async fn connect(url: impl AsRef<str>) -> Result<Cluster> {
     Options::new().connect(url).await
+}
+
+impl Options {
+    /// Like [`connect`](super::connect), with these options.
+    ///
+    /// ```no_run
+    /// let connecting = pipeln::remote::Options::new().connect("nats://127.0.0.1:4222");
+    /// let cluster = futures::executor::block_on(connecting)?;
+    /// # Ok::<(), pipeln::Error>(())
+    /// ```
+    pub async fn connect(self, url: impl AsRef<str>) -> Result<Cluster> {
+        if !(Duration::from_secs(1)..=Duration::from_secs(600)).contains(&self.redeliver_after) {
+            return Err(Error::config("`redeliver_after` must be from 1 s to 10 minutes"));
+        }
+        Ok(Cluster { broker: Broker::connect(url.as_ref(), self).await? })
+    }
 }
 
 /// A connection to a broker, which mends itself when it breaks. Clones share it.

@@ -29,7 +29,7 @@ impl Queue {
         let config =
             object_store::Config { bucket: self.name(), max_age: EXPIRY, ..Default::default() };
         let made = self.jetstream.create_object_store(config).await;
-        made.map_err(|why| self.trouble("make the job's object store", why))
+        made.map_err(|why| self.error("make the job's object store", why))
     }
 
     /// Stores `body`, and gives its name.
@@ -38,12 +38,12 @@ impl Queue {
         let chunk_size = Some(CHUNK.min(self.client().max_payload() / 2));
         let about = ObjectMetadata { name: name.clone(), chunk_size, ..Default::default() };
         let stored = self.objects().await?.put(about, &mut &*body).await;
-        stored.map(|_| name).map_err(|why| self.trouble("store a large item", why))
+        stored.map(|_| name).map_err(|why| self.error("store a large item", why))
     }
 
     /// Gives `None` if there is no such object, or it cannot be a body.
     pub(super) async fn download(&self, name: &str) -> Result<Option<Bytes>> {
-        let trouble = |why: &dyn std::fmt::Display| self.trouble("fetch a large item", why);
+        let error = |why: &dyn std::fmt::Display| self.error("fetch a large item", why);
         let mut object = match self.objects().await?.get(name).await {
             Ok(object) => object,
             Err(why)
@@ -51,7 +51,7 @@ impl Queue {
             {
                 return Ok(None);
             }
-            Err(why) => return Err(trouble(&why)),
+            Err(why) => return Err(error(&why)),
         };
         let size = object.info().size;
         if size > MAX_BODY {
@@ -62,8 +62,8 @@ impl Queue {
             match tokio::time::timeout(STALLED, object.read_buf(&mut body)).await {
                 Ok(Ok(0)) => return Ok(None),
                 Ok(Ok(_)) => {}
-                Ok(Err(why)) => return Err(trouble(&why)),
-                Err(why) => return Err(trouble(&why)),
+                Ok(Err(why)) => return Err(error(&why)),
+                Err(why) => return Err(error(&why)),
             }
         }
         Ok(Some(body.into()))

@@ -6,8 +6,6 @@ use std::time::Duration;
 
 use async_nats::ConnectOptions;
 
-use super::Cluster;
-use super::broker::Broker;
 use crate::{Error, Result};
 
 /// How to connect to a broker. `Debug` shows no secret.
@@ -152,20 +150,6 @@ impl Options {
     /// ```
     pub fn give_up_after(self, outage: Duration) -> Self {
         Self { give_up_after: outage, ..self }
-    }
-
-    /// Like [`connect`](super::connect), with these options.
-    ///
-    /// ```no_run
-    /// let connecting = pipeln::remote::Options::new().connect("nats://127.0.0.1:4222");
-    /// let cluster = futures::executor::block_on(connecting)?;
-    /// # Ok::<(), pipeln::Error>(())
-    /// ```
-    pub async fn connect(self, url: impl AsRef<str>) -> Result<Cluster> {
-        if !(Duration::from_secs(1)..=Duration::from_secs(600)).contains(&self.redeliver_after) {
-            return Err(Error::config("`redeliver_after` must be from 1 s to 10 minutes"));
-        }
-        Ok(Cluster { broker: Broker::connect(url.as_ref(), self).await? })
     }
 
     /// The client's options for credentials and TLS.

@@ -29,7 +29,7 @@ pub(super) struct Queue {
 
 /// What the stream holds.
 #[derive(Deserialize)]
-pub(super) struct Stock {
+pub(super) struct StreamState {
     first_seq: u64,
     last_seq: u64,
     /// How many runs have work in it.
@@ -39,7 +39,7 @@ pub(super) struct Stock {
     subjects: HashMap<String, usize>,
 }
 
-impl Stock {
+impl StreamState {
     pub(super) fn spans(&self, seq: u64) -> bool {
         (self.first_seq..=self.last_seq).contains(&seq)
     }
@@ -87,7 +87,7 @@ impl Queue {
     }
 
     pub(super) async fn subscribe(&self, subject: Subject) -> Result<Subscriber> {
-        self.client().subscribe(subject).await.map_err(|why| self.trouble("subscribe", why))
+        self.client().subscribe(subject).await.map_err(|why| self.error("subscribe", why))
     }
 
     /// Publishes a message whose loss the protocol makes up for.
@@ -106,7 +106,7 @@ impl Queue {
             ..Default::default()
         };
         let stream = self.jetstream.get_or_create_stream(config).await;
-        stream.map(drop).map_err(|why| self.trouble("make the job's stream", why))
+        stream.map(drop).map_err(|why| self.error("make the job's stream", why))
     }
 
     /// Makes or updates the workers' consumer, and gives the silence after which it redelivers.
@@ -122,7 +122,7 @@ impl Queue {
             ..Default::default()
         };
         let made = self.jetstream.create_consumer_on_stream(config, self.name()).await;
-        let made = made.map_err(|why| self.trouble("make the job's consumer", why))?;
+        let made = made.map_err(|why| self.error("make the job's consumer", why))?;
         Ok(made.cached_info().config.ack_wait)
     }
 
@@ -137,7 +137,7 @@ impl Queue {
     }
 
     /// Tries until it works, or has failed for as long as the user would wait.
-    pub(super) async fn insist<R, F>(&self, attempt: impl Fn() -> F) -> Result<R>
+    pub(super) async fn retry<R, F>(&self, attempt: impl Fn() -> F) -> Result<R>
     where
         F: Future<Output = Result<R>>,
     {
@@ -156,10 +156,10 @@ impl Queue {
     }
 
     /// `None` if the broker does not say.
-    pub(super) async fn stock(&self, run: u64) -> Option<Stock> {
+    pub(super) async fn stream_state(&self, run: u64) -> Option<StreamState> {
         #[derive(Deserialize)]
         struct Info {
-            state: Stock,
+            state: StreamState,
         }
         self.ensure_stream().await.ok()?;
         let filter = HashMap::from([("subjects_filter", self.work_subject(run).to_string())]);
@@ -174,7 +174,7 @@ impl Queue {
         let _: Result<IgnoredAny, _> = self.jetstream.request(subject, &filter).await;
     }
 
-    pub(super) fn trouble(&self, to: &str, why: impl Display) -> Error {
+    pub(super) fn error(&self, to: &str, why: impl Display) -> Error {
         Error::refused(&format!("{to} at the broker {}", self.broker.hosts), why)
     }
 }

@@ -3,6 +3,7 @@
 //! A commit survives `kill -9`. A power cut may lose the last commits, but leaves the file sound.
 //! Any number of connections, in any number of programs, can create and share one file.
 
+mod format;
 mod probe;
 #[cfg(test)]
 mod tests;
@@ -15,39 +16,11 @@ use std::time::{Duration, Instant};
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 
 use crate::error::BoxError;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, Result};
+pub(crate) use format::Format;
 
 /// How long to wait for another writer before giving up.
-const PATIENCE: Duration = Duration::from_secs(60);
-
-/// A kind of file.
-pub(crate) struct Format {
-    /// What messages call it, as in "not a pipeln study file".
-    pub(crate) name: &'static str,
-    pub(crate) application_id: i32,
-    pub(crate) version: i32,
-    /// The statements that set up a new file.
-    pub(crate) schema: &'static str,
-}
-
-impl Format {
-    fn accept(&self, application_id: i32, version: i32) -> Result<(), BoxError> {
-        let Self { name, version: ours, .. } = self;
-        if application_id != self.application_id {
-            Err(format!("it is not a pipeln {name} file").into())
-        } else if version > *ours {
-            Err(format!("its format version {version} is newer than {ours}: upgrade pipeln").into())
-        } else if version < *ours {
-            Err(format!("it is damaged: there is no format version {version}").into())
-        } else {
-            Ok(())
-        }
-    }
-
-    fn error(&self, path: &Path, cause: impl Display) -> Error {
-        Error::new(ErrorKind::Storage, format!("{} file `{}`: {cause}", self.name, path.display()))
-    }
-}
+const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// What to do when the file is missing or empty.
 #[derive(Clone, Copy, PartialEq)]
@@ -98,10 +71,10 @@ impl Database {
     #[cfg(any(test, feature = "tune"))]
     pub(crate) fn check(&self) -> Result<()> {
         self.read(|connection| {
-            let verdict: String =
+            let finding: String =
                 connection.query_row("PRAGMA quick_check(1)", [], |r| r.get(0))?;
-            let verdict = verdict.replace('\n', " ");
-            if verdict == "ok" { Ok(()) } else { Err(format!("it is damaged: {verdict}").into()) }
+            let finding = finding.replace('\n', " ");
+            if finding == "ok" { Ok(()) } else { Err(format!("it is damaged: {finding}").into()) }
         })
     }
 
@@ -140,7 +113,7 @@ fn connect(path: &Path, format: &Format, mode: Mode) -> Result<Connection, BoxEr
     let mut flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     flags.set(OpenFlags::SQLITE_OPEN_CREATE, mode == Mode::Create);
     let mut connection = Connection::open_with_flags(&path, flags)?;
-    connection.busy_timeout(PATIENCE)?;
+    connection.busy_timeout(BUSY_TIMEOUT)?;
 
     if !is_set_up(&connection, format)? {
         if mode == Mode::Existing {
@@ -179,7 +152,7 @@ fn use_wal(connection: &Connection) -> rusqlite::Result<()> {
     loop {
         let result = connection.pragma_update(None, "journal_mode", "WAL");
         let code = result.as_ref().err().and_then(rusqlite::Error::sqlite_error_code);
-        if code != Some(ErrorCode::DatabaseBusy) || start.elapsed() > PATIENCE {
+        if code != Some(ErrorCode::DatabaseBusy) || start.elapsed() > BUSY_TIMEOUT {
             return result;
         }
         std::thread::sleep(Duration::from_millis(2));

@@ -10,7 +10,7 @@ use std::path::Path;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
-use super::Format;
+use super::format::Format;
 use crate::Result;
 use crate::error::BoxError;
 

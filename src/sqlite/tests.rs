@@ -3,6 +3,7 @@ use std::fs;
 use std::sync::Barrier;
 
 use super::*;
+use crate::ErrorKind;
 
 const NOTES: Format =
     Format { name: "notes", application_id: 77, version: 1, schema: "CREATE TABLE notes (text)" };

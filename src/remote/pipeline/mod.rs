@@ -1,7 +1,7 @@
 //! The remote step: a `task` step in which each item's stream is fed from the broker.
 
-mod ledger;
-mod outbox;
+mod pending;
+mod results;
 mod run;
 
 use std::collections::VecDeque;
@@ -23,7 +23,7 @@ use crate::engine::{
 };
 use crate::step::Work;
 use crate::{Error, Result, task};
-use outbox::{Backlog, Outbox, Piece};
+use results::{Backlog, ItemEvent, ResultSender};
 use run::Command;
 
 pub(super) struct RemoteWork {
@@ -57,20 +57,20 @@ where
         let timeout = options.rules.timeout.take();
         let commands = run::start(self.broker.clone(), self.job, context.clone(), timeout);
         let backlog = Arc::new(Backlog::default());
-        let desk =
-            Arc::new(Desk { commands, next_id: AtomicU64::new(0), backlog: backlog.clone() });
-        let work = task::expanding(move |item| results(desk, item));
-        Ok(Box::new(Watched { outlet: work.launch(upstream, context, options)?, backlog }))
+        let run =
+            Arc::new(RunHandle { commands, next_id: AtomicU64::new(0), backlog: backlog.clone() });
+        let work = task::expanding(move |item| results(run, item));
+        Ok(Box::new(RemoteOutlet { outlet: work.launch(upstream, context, options)?, backlog }))
     }
 }
 
 /// Notes whether the step's consumer is waiting for results.
-struct Watched<U> {
+struct RemoteOutlet<U> {
     outlet: BoxOutlet<U>,
     backlog: Arc<Backlog>,
 }
 
-impl<U> Pull<U> for Watched<U> {
+impl<U> Pull<U> for RemoteOutlet<U> {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<U>, demand: Demand) -> Pulled {
         let before = out.len();
         let flow = self.outlet.pull(cx, out, demand)?;
@@ -79,7 +79,7 @@ impl<U> Pull<U> for Watched<U> {
     }
 }
 
-impl<U> Outlet<U> for Watched<U> {
+impl<U> Outlet<U> for RemoteOutlet<U> {
     fn take_marks(&mut self, marks: &mut VecDeque<Mark>) {
         self.outlet.take_marks(marks);
     }
@@ -95,13 +95,13 @@ impl<U> Outlet<U> for Watched<U> {
 }
 
 /// Where the items of one run are handed in. The run ends when this is dropped.
-struct Desk {
+struct RunHandle {
     commands: mpsc::UnboundedSender<Command>,
     next_id: AtomicU64,
     backlog: Arc<Backlog>,
 }
 
-impl Desk {
+impl RunHandle {
     /// A run that has ended has stopped the pipeline first, so a lost command does not matter.
     fn send(&self, command: Command) {
         let _ = self.commands.send(command);
@@ -109,22 +109,22 @@ impl Desk {
 }
 
 /// Withdraws an item whose stream is dropped before its end.
-struct Receipt {
-    desk: Arc<Desk>,
+struct WithdrawOnDrop {
+    run: Arc<RunHandle>,
     id: u64,
     open: bool,
 }
 
-impl Drop for Receipt {
+impl Drop for WithdrawOnDrop {
     fn drop(&mut self) {
         if self.open {
-            self.desk.send(Command::Withdraw(self.id));
+            self.run.send(Command::Withdraw(self.id));
         }
     }
 }
 
 /// Runs one attempt at `item`.
-fn results<T, U>(desk: Arc<Desk>, item: T) -> impl Stream<Item = Result<U>> + Send
+fn results<T, U>(run: Arc<RunHandle>, item: T) -> impl Stream<Item = Result<U>> + Send
 where
     T: Serialize + Send + 'static,
     U: DeserializeOwned + Send + 'static,
@@ -132,15 +132,15 @@ where
     async_stream::try_stream! {
         let bytes = wire::encode(&item)?;
         drop(item);
-        let (outbox, mut pieces) = Outbox::new(desk.backlog.clone());
-        let mut receipt = Receipt { id: desk.next_id.fetch_add(1, Relaxed), desk, open: true };
-        receipt.desk.send(Command::Submit(receipt.id, bytes, outbox));
+        let (results_to, mut events) = ResultSender::new(run.backlog.clone());
+        let mut guard = WithdrawOnDrop { id: run.next_id.fetch_add(1, Relaxed), run, open: true };
+        guard.run.send(Command::Submit(guard.id, bytes, results_to));
         loop {
-            match pieces.next().await {
-                Some(Piece::Result(result)) => yield wire::decode("a result", &result)?,
-                Some(Piece::Parked) => receipt.desk.send(Command::Resume(receipt.id)),
-                Some(Piece::End(outcome)) => {
-                    receipt.open = false;
+            match events.next().await {
+                Some(ItemEvent::Result(result)) => yield wire::decode("a result", &result)?,
+                Some(ItemEvent::Parked) => guard.run.send(Command::Resume(guard.id)),
+                Some(ItemEvent::End(outcome)) => {
+                    guard.open = false;
                     break outcome?;
                 }
                 None => Err(Error::failed("the connection to the broker has ended"))?,

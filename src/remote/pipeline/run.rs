@@ -14,11 +14,11 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::MissedTickBehavior;
 
-use super::ledger::{Ledger, Place};
-use super::outbox::Outbox;
+use super::pending::{Location, Pending};
+use super::results::ResultSender;
 use crate::engine::StepContext;
 use crate::remote::broker::{Broker, unique};
-use crate::remote::queue::{Queue, Stock};
+use crate::remote::queue::{Queue, StreamState};
 use crate::remote::wire::{self, Body, Report, Work};
 use crate::{Error, Result};
 
@@ -29,7 +29,7 @@ const QUIET: Duration = Duration::from_secs(2);
 const UNCONFIRMED: Duration = Duration::from_secs(10);
 
 pub(super) enum Command {
-    Submit(u64, Bytes, Outbox),
+    Submit(u64, Bytes, ResultSender),
     Resume(u64),
     Withdraw(u64),
 }
@@ -44,8 +44,8 @@ pub(super) fn start(
     let (sender, mut commands) = mpsc::unbounded_channel();
     broker.clone().spawn(context.clone(), async move {
         let mut run = Run::new(Queue::new(broker.clone(), job), timeout);
-        broker.attend(job, &context, run.work(&mut commands)).await;
-        broker.part(run.close()).await;
+        broker.supervise(job, &context, run.work(&mut commands)).await;
+        broker.shut_down(run.close()).await;
     });
     sender
 }
@@ -56,13 +56,13 @@ struct Run {
     subject: Subject,
     inbox: String,
     timeout: Option<Duration>,
-    ledger: Ledger,
+    pending: Pending,
     /// The broker's confirmations, and how many are outstanding.
-    receipts: Option<Subscriber>,
+    publish_acks: Option<Subscriber>,
     unconfirmed: usize,
-    chores: JoinSet<Done>,
-    sweeping: JoinSet<()>,
-    last_receipt: Instant,
+    tasks: JoinSet<Done>,
+    removals: JoinSet<()>,
+    last_publish_ack: Instant,
     last_report: Instant,
     /// `None` while an audit is under way.
     last_audit: Option<Instant>,
@@ -76,12 +76,12 @@ struct Run {
 enum Done {
     Upload(u64, Result<String>),
     Download(Subject, Option<Bytes>),
-    Audit { quiet: Vec<(u64, Place)>, stock: Option<Stock>, unserved: bool },
+    Audit { quiet: Vec<(u64, Location)>, stream_state: Option<StreamState>, unserved: bool },
 }
 
 /// The broker's answer to a piece of work.
 #[derive(Deserialize)]
-struct Receipt {
+struct PublishAck {
     #[serde(default)]
     seq: u64,
     error: Option<async_nats::jetstream::Error>,
@@ -96,12 +96,12 @@ impl Run {
             queue,
             id,
             timeout,
-            ledger: Ledger::default(),
-            receipts: None,
+            pending: Pending::default(),
+            publish_acks: None,
             unconfirmed: 0,
-            chores: JoinSet::new(),
-            sweeping: JoinSet::new(),
-            last_receipt: now,
+            tasks: JoinSet::new(),
+            removals: JoinSet::new(),
+            last_publish_ack: now,
             last_report: now,
             last_audit: Some(now),
             refusing: None,
@@ -112,8 +112,8 @@ impl Run {
 
     async fn work(&mut self, commands: &mut mpsc::UnboundedReceiver<Command>) -> Result<()> {
         let mut reports = self.queue.subscribe(self.queue.report_subject(self.id)).await?;
-        self.receipts = Some(self.queue.subscribe(format!("{}.*", self.inbox).into()).await?);
-        self.queue.insist(|| self.queue.ensure_stream()).await?;
+        self.publish_acks = Some(self.queue.subscribe(format!("{}.*", self.inbox).into()).await?);
+        self.queue.retry(|| self.queue.ensure_stream()).await?;
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut batch = Vec::new();
@@ -124,35 +124,35 @@ impl Run {
                         return Ok(());
                     }
                     for command in batch.drain(..) {
-                        self.obey(command).await;
+                        self.apply(command).await;
                     }
                 }
                 Some(report) = reports.next() => self.receive(report).await?,
-                Some(receipt) = next(&mut self.receipts) => self.confirm(&receipt),
-                Some(Ok(done)) = self.chores.join_next() => self.finish(done).await?,
+                Some(receipt) = next(&mut self.publish_acks) => self.confirm(&receipt),
+                Some(Ok(done)) = self.tasks.join_next() => self.finish(done).await?,
                 _ = ticks.tick() => self.tick().await?,
             }
         }
     }
 
-    async fn obey(&mut self, command: Command) {
+    async fn apply(&mut self, command: Command) {
         match command {
-            Command::Submit(id, bytes, outbox) => {
-                self.ledger.add(id, bytes, outbox);
+            Command::Submit(id, bytes, results_to) => {
+                self.pending.add(id, bytes, results_to);
                 self.send(id).await;
             }
             Command::Resume(id) => self.send(id).await,
             Command::Withdraw(id) => {
                 self.withdrew = true;
-                self.ledger.end(id, Ok(()));
+                self.pending.end(id, Ok(()));
             }
         }
     }
 
     async fn send(&mut self, id: u64) {
-        let Some(item) = self.ledger.items.get_mut(&id) else { return };
+        let Some(item) = self.pending.items.get_mut(&id) else { return };
         if self.queue.broker.up_since().is_none() {
-            item.place = Place::Due;
+            item.place = Location::Due;
             return;
         }
         let again = std::mem::replace(&mut item.sent_before, true);
@@ -160,9 +160,9 @@ impl Run {
         if self.queue.fits(body.len()) {
             return self.publish(id, wire::inline(id, &body)).await;
         }
-        item.place = Place::Uploading;
+        item.place = Location::Uploading;
         let queue = self.queue.clone();
-        self.chores.spawn(async move { Done::Upload(id, queue.upload(&body).await) });
+        self.tasks.spawn(async move { Done::Upload(id, queue.upload(&body).await) });
     }
 
     async fn publish(&mut self, id: u64, message: Bytes) {
@@ -170,14 +170,14 @@ impl Run {
         match self.queue.client().publish_with_reply(self.subject.clone(), reply, message).await {
             Ok(()) => {
                 self.unconfirmed += 1;
-                self.place(id, Place::Sent(Instant::now()));
+                self.place(id, Location::Sent(Instant::now()));
             }
-            Err(why) => self.refused(id, self.queue.trouble("queue an item", why)),
+            Err(why) => self.refused(id, self.queue.error("queue an item", why)),
         }
     }
 
-    fn place(&mut self, id: u64, place: Place) {
-        if let Some(item) = self.ledger.items.get_mut(&id) {
+    fn place(&mut self, id: u64, place: Location) {
+        if let Some(item) = self.pending.items.get_mut(&id) {
             (item.place, item.heard) = (place, Instant::now());
         }
     }
@@ -185,24 +185,24 @@ impl Run {
     fn refused(&mut self, id: u64, error: Error) {
         let since = self.refusing.take().map_or_else(Instant::now, |(since, _)| since);
         self.refusing = Some((since, error));
-        self.place(id, Place::Due);
+        self.place(id, Location::Due);
     }
 
     fn confirm(&mut self, message: &Message) {
         self.unconfirmed = self.unconfirmed.saturating_sub(1);
-        self.last_receipt = Instant::now();
+        self.last_publish_ack = Instant::now();
         let id = message.subject.rsplit('.').next().and_then(|id| id.parse().ok());
-        let waits = |id: &u64| self.ledger.items.get(id).map(|item| item.place);
-        let Some(id) = id.filter(|id| matches!(waits(id), Some(Place::Sent(_)))) else { return };
+        let waits = |id: &u64| self.pending.items.get(id).map(|item| item.place);
+        let Some(id) = id.filter(|id| matches!(waits(id), Some(Location::Sent(_)))) else { return };
         let why = match serde_json::from_slice(&message.payload) {
-            Ok(Receipt { seq, error: None }) => {
+            Ok(PublishAck { seq, error: None }) => {
                 self.refusing = None;
-                return self.place(id, Place::Queued(seq));
+                return self.place(id, Location::Queued(seq));
             }
-            Ok(Receipt { error: Some(why), .. }) => why.to_string(),
+            Ok(PublishAck { error: Some(why), .. }) => why.to_string(),
             Err(_) => "the job's stream does not answer".to_owned(),
         };
-        self.refused(id, self.queue.trouble("queue an item", why));
+        self.refused(id, self.queue.error("queue an item", why));
     }
 
     async fn receive(&mut self, message: Message) -> Result<()> {
@@ -210,7 +210,7 @@ impl Run {
             (Body::Inline(body), reply) => self.answer(reply, body).await?,
             (Body::Stored(name), Some(reply)) => {
                 let queue = self.queue.clone();
-                self.chores.spawn(async move {
+                self.tasks.spawn(async move {
                     Done::Download(reply, queue.download(&name).await.ok().flatten())
                 });
             }
@@ -221,38 +221,38 @@ impl Run {
 
     async fn answer(&mut self, reply: Option<Subject>, body: Bytes) -> Result<()> {
         let up_since = self.queue.broker.up_since().unwrap_or_else(Instant::now);
-        let answer = self.ledger.enter(Report::read(body)?, up_since);
+        let answer = self.pending.enter(Report::read(body)?, up_since);
         // A queue that is full while workers are at it only holds the pipeline back.
         (self.last_report, self.refusing, self.warned) = (Instant::now(), None, false);
         if let Some(reply) = reply {
             self.queue.tell(reply, wire::inline(0, &answer.write())).await;
         }
-        self.sweep();
+        self.remove_orphaned();
         Ok(())
     }
 
     async fn finish(&mut self, done: Done) -> Result<()> {
         match done {
-            Done::Upload(id, Ok(name)) => match self.ledger.items.get_mut(&id) {
+            Done::Upload(id, Ok(name)) => match self.pending.items.get_mut(&id) {
                 Some(item) => {
                     let message = wire::stored(id, &name);
-                    self.ledger.litter.extend(item.object.replace(name));
+                    self.pending.orphaned_objects.extend(item.object.replace(name));
                     self.publish(id, message).await;
                 }
-                None => self.ledger.litter.push(name),
+                None => self.pending.orphaned_objects.push(name),
             },
             Done::Upload(id, Err(error)) => self.refused(id, error),
             Done::Download(reply, Some(body)) => self.answer(Some(reply), body).await?,
             // An empty answer makes the worker send its report anew.
             Done::Download(reply, None) => self.queue.tell(reply, Bytes::new()).await,
-            Done::Audit { quiet, stock, unserved } => {
+            Done::Audit { quiet, stream_state, unserved } => {
                 self.last_audit = Some(Instant::now());
                 if unserved && !std::mem::replace(&mut self.warned, true) {
                     let job = self.queue.job;
                     tracing::warn!(target: "pipeln", job, "nobody serves the job; its items wait");
                 }
-                if let Some(stock) = stock {
-                    self.restock(quiet, &stock).await;
+                if let Some(stream_state) = stream_state {
+                    self.resend_lost(quiet, &stream_state).await;
                 }
             }
         }
@@ -260,14 +260,16 @@ impl Run {
     }
 
     /// Sends again what the broker has lost. A copy too many does no harm, as it must be claimed.
-    async fn restock(&mut self, mut quiet: Vec<(u64, Place)>, stock: &Stock) {
-        let items = &self.ledger.items;
+    async fn resend_lost(&mut self, mut quiet: Vec<(u64, Location)>, stream_state: &StreamState) {
+        let items = &self.pending.items;
         quiet.retain(|(id, place)| {
             items.get(id).is_some_and(|item| item.place == *place && item.is_quiet(QUIET))
         });
-        let spanned = |place: &Place| matches!(place, Place::Queued(seq) if stock.spans(*seq));
+        let spanned =
+            |place: &Location| matches!(place, Location::Queued(seq) if stream_state.spans(*seq));
         // The broker does not say which of these it lacks, only how many it has.
-        let holed = stock.of_run() < quiet.iter().filter(|(_, place)| spanned(place)).count();
+        let holed =
+            stream_state.of_run() < quiet.iter().filter(|(_, place)| spanned(place)).count();
         for (id, place) in quiet {
             if holed || !spanned(&place) {
                 self.send(id).await;
@@ -282,12 +284,12 @@ impl Run {
         {
             return Err(error.clone());
         }
-        self.ledger.bury(up_since);
-        self.sweep();
-        let due = self.ledger.find(|item| match item.place {
-            Place::Sent(at) if at < up_since => up_since.elapsed() > QUIET,
-            Place::Sent(at) => at.max(self.last_receipt).elapsed() > UNCONFIRMED,
-            place => place == Place::Due,
+        self.pending.drop_dead(up_since);
+        self.remove_orphaned();
+        let due = self.pending.find(|item| match item.place {
+            Location::Sent(at) if at < up_since => up_since.elapsed() > QUIET,
+            Location::Sent(at) => at.max(self.last_publish_ack).elapsed() > UNCONFIRMED,
+            place => place == Location::Due,
         });
         for id in due {
             self.send(id).await;
@@ -300,7 +302,7 @@ impl Run {
 
     /// Looks for items that the broker has lost, and for workers.
     fn audit(&mut self) {
-        let quiet = self.ledger.items.iter().filter(|(_, item)| item.is_quiet(QUIET));
+        let quiet = self.pending.items.iter().filter(|(_, item)| item.is_quiet(QUIET));
         let quiet: Vec<_> = quiet.map(|(id, item)| (*id, item.place)).collect();
         if quiet.is_empty() && self.refusing.is_none() {
             return;
@@ -308,42 +310,42 @@ impl Run {
         let (queue, run) = (self.queue.clone(), self.id);
         let ask = !self.warned && self.last_report.elapsed() > QUIET;
         self.last_audit = None;
-        self.chores.spawn(async move {
-            let stock = queue.stock(run).await;
+        self.tasks.spawn(async move {
+            let stream_state = queue.stream_state(run).await;
             let unserved = ask && {
                 let answer = queue.client().request(queue.notice_subject(), Bytes::new()).await;
                 answer.is_err_and(|why| why.kind() == RequestErrorKind::NoResponders)
             };
-            Done::Audit { quiet, stock, unserved }
+            Done::Audit { quiet, stream_state, unserved }
         });
     }
 
-    fn sweep(&mut self) {
-        while self.sweeping.try_join_next().is_some() {}
-        for name in self.ledger.litter.drain(..) {
+    fn remove_orphaned(&mut self) {
+        while self.removals.try_join_next().is_some() {}
+        for name in self.pending.orphaned_objects.drain(..) {
             let queue = self.queue.clone();
-            self.sweeping.spawn(async move { queue.remove_object(&name).await });
+            self.removals.spawn(async move { queue.remove_object(&name).await });
         }
     }
 
     /// Takes back all that is left of the run.
     async fn close(&mut self) {
-        self.chores.abort_all();
+        self.tasks.abort_all();
         self.queue.tell(self.queue.notice_subject(), wire::inline(self.id, &[])).await;
-        if self.withdrew || !self.ledger.items.is_empty() {
+        if self.withdrew || !self.pending.items.is_empty() {
             // A purge can overtake work that the broker has yet to store.
             let stored = async {
-                while self.unconfirmed > 0 && next(&mut self.receipts).await.is_some() {
+                while self.unconfirmed > 0 && next(&mut self.publish_acks).await.is_some() {
                     self.unconfirmed -= 1;
                 }
             };
             let _ = tokio::time::timeout(QUIET, stored).await;
             self.queue.purge(self.id).await;
         }
-        let objects = self.ledger.items.values_mut().filter_map(|item| item.object.take());
-        self.ledger.litter.extend(objects);
-        self.sweep();
-        while self.sweeping.join_next().await.is_some() {}
+        let objects = self.pending.items.values_mut().filter_map(|item| item.object.take());
+        self.pending.orphaned_objects.extend(objects);
+        self.remove_orphaned();
+        while self.removals.join_next().await.is_some() {}
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use super::{Digest, cut_short, malformed, nanos};
+use super::message::{Digest, cut_short, malformed, nanos};
 use crate::{Error, ErrorKind, Result};
 
 const KINDS: [ErrorKind; 7] = [
@@ -64,12 +64,12 @@ impl Ending {
     }
 }
 
-/// A verdict for each entry of a report, in the same order.
+/// A decision for each entry of a report, in the same order.
 #[derive(Debug, PartialEq)]
-pub(crate) struct Answer(pub(crate) Vec<Verdict>);
+pub(crate) struct Answer(pub(crate) Vec<Decision>);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Verdict {
+pub(crate) enum Decision {
     /// Nothing more is needed: take the item off the queue.
     Settled,
     /// Go on. The pipeline has this many of the item's results.
@@ -171,14 +171,14 @@ impl Progress {
 impl Answer {
     pub(crate) fn write(&self) -> Vec<u8> {
         let mut body = Vec::with_capacity(9 * self.0.len());
-        for verdict in &self.0 {
-            let (tag, number) = match *verdict {
-                Verdict::Settled => (0, 0),
-                Verdict::Go(have) => (1, have),
-                Verdict::Full(read) => (2, read),
-                Verdict::Behind(read) => (3, read),
-                Verdict::Taken => (4, 0),
-                Verdict::Alone => (5, 0),
+        for decision in &self.0 {
+            let (tag, number) = match *decision {
+                Decision::Settled => (0, 0),
+                Decision::Go(have) => (1, have),
+                Decision::Full(read) => (2, read),
+                Decision::Behind(read) => (3, read),
+                Decision::Taken => (4, 0),
+                Decision::Alone => (5, 0),
             };
             body.put_u8(tag);
             body.put_u64(number);
@@ -187,19 +187,19 @@ impl Answer {
     }
 
     pub(crate) fn read(mut body: Bytes) -> Result<Self> {
-        let mut verdicts = Vec::new();
+        let mut decisions = Vec::new();
         while body.has_remaining() {
-            verdicts.push(match (byte(&mut body)?, number(&mut body)?) {
-                (0, _) => Verdict::Settled,
-                (1, have) => Verdict::Go(have),
-                (2, read) => Verdict::Full(read),
-                (3, read) => Verdict::Behind(read),
-                (4, _) => Verdict::Taken,
-                (5, _) => Verdict::Alone,
+            decisions.push(match (byte(&mut body)?, number(&mut body)?) {
+                (0, _) => Decision::Settled,
+                (1, have) => Decision::Go(have),
+                (2, read) => Decision::Full(read),
+                (3, read) => Decision::Behind(read),
+                (4, _) => Decision::Taken,
+                (5, _) => Decision::Alone,
                 _ => return Err(malformed("it has a verdict of an unknown sort")),
             });
         }
-        Ok(Self(verdicts))
+        Ok(Self(decisions))
     }
 }
 

@@ -1,4 +1,9 @@
+use std::time::Duration;
+
+use bytes::Bytes;
+
 use super::*;
+use crate::ErrorKind;
 
 fn hex(text: &str) -> Bytes {
     let digits: Vec<_> = text.chars().filter_map(|digit| digit.to_digit(16)).collect();
@@ -55,7 +60,7 @@ fn reports_and_answers_of_version_1_never_change() {
     assert_eq!(inline(0, &report.write()), hex(REPORT));
     assert_eq!(Report::read(body_of(hex(REPORT))).unwrap(), report);
 
-    use Verdict::*;
+    use Decision::*;
     let answer = Answer(vec![Settled, Go(5), Full(6), Behind(7), Taken, Alone]);
     assert_eq!(inline(0, &answer.write()), hex(ANSWER));
     assert_eq!(Answer::read(body_of(hex(ANSWER))).unwrap(), answer);

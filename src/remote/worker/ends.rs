@@ -7,7 +7,8 @@ use std::task::Context;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Counter, clerk};
+use super::broker_loop;
+use super::shared::Shared;
 use crate::engine::{
     AnyPull, BoxPull, Chunk, Demand, Flow, Meter, Profile, Pull, Pulled, Role, Scope, StepContext,
     Yield, wake_fn,
@@ -19,68 +20,68 @@ use crate::step::{Event, Link};
 use crate::{Result, Stage};
 
 /// The most results that are encoded at once.
-const GULP: usize = 256;
+const MAX_PULL: usize = 256;
 
 /// Gives the step an item whenever one of its workers is free, so that none waits inside it.
-pub(super) fn intake<T: DeserializeOwned + Send + 'static>(counter: Arc<Counter>) -> Stage<T> {
+pub(super) fn source<T: DeserializeOwned + Send + 'static>(shared: Arc<Shared>) -> Stage<T> {
     crate::source::source("broker", (0, None), move |context| {
-        let theirs = counter.clone();
+        let theirs = shared.clone();
         context.scope.on_drain(wake_fn(move || {
-            theirs.intake.wake();
-            theirs.clerk.notify_one();
+            theirs.source.wake();
+            theirs.broker_loop.notify_one();
         }));
-        Ok(Intake { counter, context })
+        Ok(Source { shared, context })
     })
 }
 
-struct Intake {
-    counter: Arc<Counter>,
+struct Source {
+    shared: Arc<Shared>,
     context: StepContext,
 }
 
-impl<T: DeserializeOwned + Send + 'static> Pull<T> for Intake {
+impl<T: DeserializeOwned + Send + 'static> Pull<T> for Source {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<T>, demand: Demand) -> Pulled {
-        let Counter { holdings, clerk, intake, .. } = &*self.counter;
-        intake.register(cx.waker());
+        let Shared { in_flight, broker_loop, source, .. } = &*self.shared;
+        source.register(cx.waker());
         if self.context.scope.is_draining() {
             return Ok(Flow::End);
         }
         let (mut flow, before) = (Flow::More, out.len());
         while out.len() - before < demand.want {
-            let Some((ticket, bytes)) = holdings.lock().admit() else {
+            let Some((ticket, bytes)) = in_flight.lock().admit() else {
                 flow = Flow::Wait;
                 break;
             };
             match wire::decode("an item", &bytes) {
                 Ok(item) => {
-                    let wanted = holdings.lock().start(ticket);
+                    let wanted = in_flight.lock().start(ticket);
                     out.extend(wanted.then_some(item));
                 }
-                Err(error) => holdings.lock().end(ticket, Ending::failed(&error)),
+                Err(error) => in_flight.lock().end(ticket, Ending::failed(&error)),
             }
         }
-        if holdings.lock().has_news() {
-            clerk.notify_one();
+        if in_flight.lock().has_news() {
+            broker_loop.notify_one();
         }
         Ok(flow)
     }
 }
 
-/// Starts the clerk, and hands it the step's results.
-pub(super) struct OutflowLink<U> {
+/// Starts the broker loop, and hands it the step's results.
+pub(super) struct SinkLink<U> {
     broker: Arc<Broker>,
     job: &'static str,
-    counter: Arc<Counter>,
+    shared: Arc<Shared>,
     results: PhantomData<fn(U)>,
 }
 
-impl<U> OutflowLink<U> {
-    pub(super) fn new(broker: Arc<Broker>, job: &'static str, counter: Arc<Counter>) -> Self {
-        Self { broker, job, counter, results: PhantomData }
+impl<U> SinkLink<U> {
+    pub(super) fn new(broker: Arc<Broker>, job: &'static str, shared: Arc<Shared>) -> Self {
+        Self { broker, job, shared, results: PhantomData }
     }
 }
 
-impl<U: Serialize + Send + 'static> Link for OutflowLink<U> {
+impl<U: Serialize + Send + 'static> Link for SinkLink<U> {
     fn profile(&self) -> Profile {
         Profile::new(format!("serve::{}", self.job), Role::Flow, Yield::Many)
     }
@@ -90,34 +91,34 @@ impl<U: Serialize + Send + 'static> Link for OutflowLink<U> {
     }
 
     fn launch(&self, upstream: AnyPull, context: StepContext, _: &Scope) -> Result<AnyPull> {
-        clerk::start(self.broker.clone(), self.job, self.counter.clone(), context.clone());
-        let (step, counter) = (Some(upstream.typed()), self.counter.clone());
-        Ok(AnyPull::new(Outflow::<U> { step, events: Chunk::new(), counter, context }))
+        broker_loop::start(self.broker.clone(), self.job, self.shared.clone(), context.clone());
+        let (step, shared) = (Some(upstream.typed()), self.shared.clone());
+        Ok(AnyPull::new(Sink::<U> { step, events: Chunk::new(), shared, context }))
     }
 }
 
-struct Outflow<U> {
+struct Sink<U> {
     /// `None` after its end.
     step: Option<BoxPull<Event<U>>>,
     events: Chunk<Event<U>>,
-    counter: Arc<Counter>,
+    shared: Arc<Shared>,
     context: StepContext,
 }
 
-impl<U: Serialize + Send + 'static> Pull<()> for Outflow<U> {
+impl<U: Serialize + Send + 'static> Pull<()> for Sink<U> {
     fn pull(&mut self, cx: &mut Context<'_>, _: &mut Chunk<()>, _: Demand) -> Pulled {
-        let mut holdings = self.counter.holdings.lock();
+        let mut in_flight = self.shared.in_flight.lock();
         let step = match &mut self.step {
-            None if holdings.closed => return self.context.scope.check().map(|()| Flow::End),
-            Some(step) if !holdings.is_stalled() => step,
+            None if in_flight.closed => return self.context.scope.check().map(|()| Flow::End),
+            Some(step) if !in_flight.is_stalled() => step,
             _ => {
-                self.counter.outflow.register(cx.waker());
+                self.shared.sink.register(cx.waker());
                 return Ok(Flow::Wait);
             }
         };
-        drop(holdings);
+        drop(in_flight);
 
-        let flow = step.pull(cx, &mut self.events, Demand::exactly(GULP))?;
+        let flow = step.pull(cx, &mut self.events, Demand::exactly(MAX_PULL))?;
         self.hand_over();
         if flow == Flow::End {
             self.context.guard(|| self.step = None)?;
@@ -127,13 +128,13 @@ impl<U: Serialize + Send + 'static> Pull<()> for Outflow<U> {
     }
 }
 
-impl<U: Serialize + 'static> Outflow<U> {
+impl<U: Serialize + 'static> Sink<U> {
     /// Under one lock, so that a `map`'s result and its end travel in one report.
     fn hand_over(&mut self) {
         if self.events.is_empty() {
             return;
         }
-        // `Serialize`, `Display` and `Drop` are the user's code, which must not hold up the clerk.
+        // `Serialize`, `Display` and `Drop` are the user's code, which must not hold up the broker loop.
         let failure = |error| Ending::failed(&error);
         let (mut results, mut endings) = (Vec::new(), Vec::new());
         for event in self.events.by_ref() {
@@ -146,14 +147,14 @@ impl<U: Serialize + 'static> Outflow<U> {
                 }
             }
         }
-        let mut holdings = self.counter.holdings.lock();
-        results.into_iter().for_each(|(seq, result)| holdings.add_result(seq, result));
-        endings.into_iter().for_each(|(seq, ending)| holdings.add_ending(seq, ending));
-        let more = holdings.may_admit();
-        drop(holdings);
-        self.counter.clerk.notify_one();
+        let mut in_flight = self.shared.in_flight.lock();
+        results.into_iter().for_each(|(seq, result)| in_flight.add_result(seq, result));
+        endings.into_iter().for_each(|(seq, ending)| in_flight.add_ending(seq, ending));
+        let more = in_flight.may_admit();
+        drop(in_flight);
+        self.shared.broker_loop.notify_one();
         if more {
-            self.counter.intake.wake();
+            self.shared.source.wake();
         }
     }
 }

@@ -1,18 +1,19 @@
 //! Serving a job: the user's step in a pipeline of its own, between the broker's two ends.
 //!
 //! ```text
-//!   broker -> clerk -> holdings -> intake -> the step -> outflow -> holdings -> clerk -> pipeline
+//!   broker -> broker loop -> in flight -> source -> step -> sink -> in flight -> pipeline
 //! ```
 //!
-//! The clerk runs on the connection's thread. Items are decoded and encoded at the step's ends,
-//! on the user's side, and the two sides meet in the holdings.
+//! The broker loop runs on the connection's thread. Items are decoded and encoded at the step's ends,
+//! on the user's side, and the two sides meet in the items in flight.
 
-mod clerk;
-mod courier;
+mod broker_loop;
 mod ends;
-mod held;
-mod holdings;
-mod orders;
+mod in_flight;
+mod item;
+mod pull_requests;
+mod report_sender;
+mod shared;
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -29,7 +30,8 @@ use super::broker::Broker;
 use crate::engine::Mutex;
 use crate::step::Event;
 use crate::{Result, Stage, Step, kind};
-use holdings::Holdings;
+use in_flight::InFlight;
+use shared::Shared;
 
 /// A worker, made by [`Cluster::serve`](super::Cluster::serve). It serves while it is awaited.
 ///
@@ -52,16 +54,6 @@ use holdings::Holdings;
 #[must_use = "a worker serves only while it is awaited"]
 pub struct Serve(Stage<()>);
 
-/// Where the clerk and the step's ends meet.
-struct Counter {
-    holdings: Mutex<Holdings>,
-    /// Rung when the step has changed the holdings.
-    clerk: Notify,
-    /// Woken when an item may start, and when the step's results have room or the clerk is done.
-    intake: AtomicWaker,
-    outflow: AtomicWaker,
-}
-
 impl Serve {
     pub(super) fn new<T, U, K>(broker: Arc<Broker>, job: &'static str, step: Step<T, U, K>) -> Self
     where
@@ -70,22 +62,22 @@ impl Serve {
         K: kind::Workers,
     {
         let slots = step.nodes[0].link.profile().workers.1;
-        let counter = Arc::new(Counter {
-            holdings: Mutex::new(Holdings::new(slots, broker.options.redeliver_after)),
-            clerk: Notify::new(),
-            intake: AtomicWaker::new(),
-            outflow: AtomicWaker::new(),
+        let shared = Arc::new(Shared {
+            in_flight: Mutex::new(InFlight::new(slots, broker.options.redeliver_after)),
+            broker_loop: Notify::new(),
+            source: AtomicWaker::new(),
+            sink: AtomicWaker::new(),
         });
-        let (timeouts, cuts) = (counter.clone(), counter.clone());
+        let (timeouts, cuts) = (shared.clone(), shared.clone());
         let step = step.set(|options| {
             options.rules.timeout.get_or_insert(Duration::MAX);
             options.rules.item_timeout =
-                Some(Arc::new(move |seq| timeouts.holdings.lock().timeout_of(seq)));
+                Some(Arc::new(move |seq| timeouts.in_flight.lock().timeout_of(seq)));
         });
-        let events = step.events_cut_by(Arc::new(move || cuts.holdings.lock().unwanted.take()));
-        let outflow: Step<Event<U>, ()> =
-            Step::new(ends::OutflowLink::<U>::new(broker, job, counter.clone()));
-        Self(ends::intake(counter) | events | outflow)
+        let events = step.events_cut_by(Arc::new(move || cuts.in_flight.lock().unwanted.take()));
+        let sink: Step<Event<U>, ()> =
+            Step::new(ends::SinkLink::<U>::new(broker, job, shared.clone()));
+        Self(ends::source(shared) | events | sink)
     }
 
     /// When `future` ends, whatever its output: takes no more items, finishes those that are

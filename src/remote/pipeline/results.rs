@@ -8,14 +8,14 @@ use bytes::Bytes;
 use tokio::sync::mpsc;
 
 use crate::Result;
-use crate::remote::wire::{self, Verdict, WINDOW};
+use crate::remote::wire::{self, Decision, WINDOW};
 
 /// Workers are held back only once a run has this much unread, because an item that is held
 /// back for long may have to run again.
 const MAX_BACKLOG: u64 = 16 << 20;
 
 /// What an item's stream is told.
-pub(super) enum Piece {
+pub(super) enum ItemEvent {
     Result(Bytes),
     /// No more will come until the stream, having got this far, asks for it.
     Parked,
@@ -31,56 +31,57 @@ pub(super) struct Backlog {
 }
 
 /// The weights of one item's results that went in, and that came out.
-struct Tally {
+struct Channel {
     sent: AtomicU64,
     read: AtomicU64,
     backlog: Arc<Backlog>,
 }
 
-impl Drop for Tally {
+impl Drop for Channel {
     fn drop(&mut self) {
         self.backlog.unread.fetch_sub(*self.sent.get_mut() - *self.read.get_mut(), Relaxed);
     }
 }
 
-pub(super) struct Outbox(mpsc::UnboundedSender<Piece>, Arc<Tally>);
-pub(super) struct Inbox(mpsc::UnboundedReceiver<Piece>, Arc<Tally>);
+pub(super) struct ResultSender(mpsc::UnboundedSender<ItemEvent>, Arc<Channel>);
+pub(super) struct ResultReceiver(mpsc::UnboundedReceiver<ItemEvent>, Arc<Channel>);
 
-impl Outbox {
-    pub(super) fn new(backlog: Arc<Backlog>) -> (Self, Inbox) {
+impl ResultSender {
+    pub(super) fn new(backlog: Arc<Backlog>) -> (Self, ResultReceiver) {
         let (sender, receiver) = mpsc::unbounded_channel();
-        let tally = Arc::new(Tally { sent: 0.into(), read: 0.into(), backlog });
-        (Self(sender, tally.clone()), Inbox(receiver, tally))
+        let tally = Arc::new(Channel { sent: 0.into(), read: 0.into(), backlog });
+        (Self(sender, tally.clone()), ResultReceiver(receiver, tally))
     }
 
-    pub(super) fn send(&mut self, piece: Piece) {
-        if let Piece::Result(result) = &piece {
+    pub(super) fn send(&mut self, event: ItemEvent) {
+        if let ItemEvent::Result(result) = &event {
             let weight = wire::weight(result) as u64;
             self.1.sent.fetch_add(weight, Relaxed);
             self.1.backlog.unread.fetch_add(weight, Relaxed);
         }
-        let _ = self.0.send(piece);
+        let _ = self.0.send(event);
     }
 
     /// What to tell the worker, if it must send no more for now.
-    pub(super) fn fullness(&self) -> Option<Verdict> {
-        let Tally { sent, read, backlog } = &*self.1;
+    pub(super) fn fullness(&self) -> Option<Decision> {
+        let Channel { sent, read, backlog } = &*self.1;
         let read = read.load(Relaxed);
         let full = sent.load(Relaxed) - read >= WINDOW as u64
             && backlog.unread.load(Relaxed) >= MAX_BACKLOG;
-        let verdict = if backlog.awaited.load(Relaxed) { Verdict::Behind } else { Verdict::Full };
-        full.then(|| verdict(read))
+        let decision =
+            if backlog.awaited.load(Relaxed) { Decision::Behind } else { Decision::Full };
+        full.then(|| decision(read))
     }
 }
 
-impl Inbox {
-    pub(super) async fn next(&mut self) -> Option<Piece> {
-        let piece = self.0.recv().await?;
-        if let Piece::Result(result) = &piece {
+impl ResultReceiver {
+    pub(super) async fn next(&mut self) -> Option<ItemEvent> {
+        let event = self.0.recv().await?;
+        if let ItemEvent::Result(result) = &event {
             let weight = wire::weight(result) as u64;
             self.1.read.fetch_add(weight, Relaxed);
             self.1.backlog.unread.fetch_sub(weight, Relaxed);
         }
-        Some(piece)
+        Some(event)
     }
 }

@@ -9,18 +9,18 @@ use std::time::{Duration, Instant};
 use async_nats::Subject;
 use bytes::Bytes;
 
-use super::held::{Delivery, Held, Phase};
+use super::item::{Delivery, Item, Phase};
 use crate::Result;
-use crate::remote::wire::{Ending, Entry, Verdict, Work};
+use crate::remote::wire::{Decision, Ending, Entry, Work};
 
 /// Beyond one item for each of its workers, a machine takes what it can run in this time.
-const HORIZON: Duration = Duration::from_millis(10);
+const PREFETCH_TIME: Duration = Duration::from_millis(10);
 const MAX_AHEAD: usize = 256;
 const MAX_AHEAD_BYTES: usize = 4 << 20;
 /// An item that has waited this long for a worker goes back to the queue.
-const LINGER: Duration = Duration::from_millis(100);
+const MAX_WAIT: Duration = Duration::from_millis(100);
 /// How long an item may block the machine while its reader is waiting for another item.
-const IN_THE_WAY: Duration = Duration::from_millis(500);
+const MAX_BLOCKING: Duration = Duration::from_millis(500);
 
 /// What the broker is told about a delivery.
 #[derive(Clone, Copy)]
@@ -33,12 +33,12 @@ pub(super) enum Ack {
 }
 
 /// Which item an entry of a report is about, and how many of its results that accounts for.
-pub(super) type Stub = (u64, u64);
+pub(super) type Reported = (u64, u64);
 
-pub(super) struct Holdings {
+pub(super) struct InFlight {
     slots: usize,
     pub(super) lease: Duration,
-    items: HashMap<u64, Held>,
+    items: HashMap<u64, Item>,
     /// The tickets, by run and id.
     tickets: HashMap<(u64, u64), u64>,
     next_ticket: u64,
@@ -52,24 +52,24 @@ pub(super) struct Holdings {
     inside: HashMap<u64, (u64, Option<Duration>)>,
     next_seq: u64,
     /// The item that is to run with nothing beside it.
-    solo: Option<u64>,
-    bloated: Vec<u64>,
+    exclusive: Option<u64>,
+    full: Vec<u64>,
     /// For each run, the items to report on.
     news: HashMap<u64, VecDeque<u64>>,
     /// The recent time and size of an item.
-    pace: Duration,
+    item_time: Duration,
     size: usize,
     pub(super) acks: Vec<(Subject, Ack)>,
     /// An item inside the step that gives results for nobody.
     pub(super) unwanted: Option<u64>,
     /// The queue has the work of more than one run.
     pub(super) crowded: bool,
-    /// The clerk has said its last word.
+    /// The broker loop has said its last word.
     pub(super) closed: bool,
 }
 
 /// The step's side.
-impl Holdings {
+impl InFlight {
     pub(super) fn new(slots: usize, lease: Duration) -> Self {
         Self {
             slots,
@@ -82,10 +82,10 @@ impl Holdings {
             cleared: VecDeque::new(),
             inside: HashMap::new(),
             next_seq: 0,
-            solo: None,
-            bloated: Vec::new(),
+            exclusive: None,
+            full: Vec::new(),
             news: HashMap::new(),
-            pace: 2 * HORIZON,
+            item_time: 2 * PREFETCH_TIME,
             size: 0,
             acks: Vec::new(),
             unwanted: None,
@@ -128,7 +128,7 @@ impl Holdings {
     }
 
     fn has_free_worker(&self) -> bool {
-        self.busy() < if self.solo.is_some() { 1 } else { self.slots }
+        self.busy() < if self.exclusive.is_some() { 1 } else { self.slots }
     }
 
     pub(super) fn may_admit(&self) -> bool {
@@ -147,8 +147,9 @@ impl Holdings {
             if !self.has_free_worker() {
                 return None;
             }
-            let solo = self.solo.filter(|&ticket| self.phase(ticket) == Some(Phase::Waiting));
-            let ticket = solo.or_else(|| self.waiting.pop_front())?;
+            let exclusive =
+                self.exclusive.filter(|&ticket| self.phase(ticket) == Some(Phase::Waiting));
+            let ticket = exclusive.or_else(|| self.waiting.pop_front())?;
             if let Some(item) = self.items.get(&ticket).filter(|item| item.phase == Phase::Waiting)
             {
                 self.set(ticket, if item.needs_claim() { Phase::Claiming } else { Phase::Cleared });
@@ -178,8 +179,8 @@ impl Holdings {
         match (result, item) {
             (Ok(result), Some(item)) => {
                 item.give(result);
-                if item.is_bloated() && !self.bloated.contains(&ticket) {
-                    self.bloated.push(ticket);
+                if item.is_full() && !self.full.contains(&ticket) {
+                    self.full.push(ticket);
                 }
                 if item.has_news() {
                     self.list(ticket);
@@ -194,7 +195,7 @@ impl Holdings {
     pub(super) fn add_ending(&mut self, seq: u64, ending: Ending) {
         let Some((ticket, _)) = self.inside.remove(&seq) else { return };
         if let Some(item) = self.items.get(&ticket).filter(|item| item.phase == Phase::Running) {
-            self.pace = (self.pace * 3 + item.since.elapsed().min(4 * HORIZON)) / 4;
+            self.item_time = (self.item_time * 3 + item.since.elapsed().min(4 * PREFETCH_TIME)) / 4;
             self.end(ticket, ending);
         }
     }
@@ -207,14 +208,14 @@ impl Holdings {
 
     /// Ends an item without the results that the pipeline lacks.
     pub(super) fn cut_short(&mut self, ticket: u64, ending: Ending) {
-        self.items.get_mut(&ticket).into_iter().for_each(Held::forget_results);
+        self.items.get_mut(&ticket).into_iter().for_each(Item::forget_results);
         self.end(ticket, ending);
     }
 
     /// Whether the step's results must be left in it, because some item has too many here.
     pub(super) fn is_stalled(&mut self) -> bool {
-        self.bloated.retain(|ticket| self.items.get(ticket).is_some_and(Held::is_bloated));
-        !self.bloated.is_empty()
+        self.full.retain(|ticket| self.items.get(ticket).is_some_and(Item::is_full));
+        !self.full.is_empty()
     }
 
     pub(super) fn has_news(&self) -> bool {
@@ -222,18 +223,18 @@ impl Holdings {
     }
 }
 
-/// The clerk's side.
-impl Holdings {
+/// The broker loop's side.
+impl InFlight {
     pub(super) fn is_empty(&self) -> bool {
         self.items.is_empty()
     }
 
     /// How many more items to take, and how many of them are worth a request.
     pub(super) fn room(&mut self) -> (usize, usize) {
-        if self.solo.is_some() || self.is_stalled() {
+        if self.exclusive.is_some() || self.is_stalled() {
             return (0, 1);
         }
-        let turns = (HORIZON.as_nanos() / self.pace.as_nanos().max(1)) as usize;
+        let turns = (PREFETCH_TIME.as_nanos() / self.item_time.as_nanos().max(1)) as usize;
         let ahead = self.slots.saturating_mul(turns).min(MAX_AHEAD);
         let ahead = ahead.min(MAX_AHEAD_BYTES / self.size.max(1));
         let held = self.busy() + self.count(Phase::Fetching) + self.count(Phase::Waiting);
@@ -259,7 +260,7 @@ impl Holdings {
         self.next_ticket += 1;
         self.counts[Phase::Fetching as usize] += 1;
         self.tickets.insert(key, ticket);
-        self.items.insert(ticket, Held::new(delivery));
+        self.items.insert(ticket, Item::new(delivery));
         Some(ticket)
     }
 
@@ -277,31 +278,31 @@ impl Holdings {
     }
 
     pub(super) fn release(&mut self, ticket: u64, ack: Ack) {
-        let Some(Held { delivery, phase, .. }) = self.items.remove(&ticket) else { return };
+        let Some(Item { delivery, phase, .. }) = self.items.remove(&ticket) else { return };
         self.counts[phase as usize] -= 1;
         self.tickets.remove(&(delivery.run, delivery.id));
-        self.solo.take_if(|solo| *solo == ticket);
+        self.exclusive.take_if(|exclusive| *exclusive == ticket);
         self.acks.push((delivery.reply, ack));
     }
 
-    fn find(&self, wanted: impl Fn(&Held) -> bool) -> Vec<u64> {
+    fn find(&self, wanted: impl Fn(&Item) -> bool) -> Vec<u64> {
         let found = self.items.iter().filter(|(_, item)| wanted(item));
         let mut tickets: Vec<_> = found.map(|(ticket, _)| *ticket).collect();
         tickets.sort_unstable();
         tickets
     }
 
-    pub(super) fn release_all(&mut self, ack: Ack, which: impl Fn(&Held) -> bool) {
+    pub(super) fn release_all(&mut self, ack: Ack, which: impl Fn(&Item) -> bool) {
         self.find(which).into_iter().for_each(|ticket| self.release(ticket, ack));
     }
 
     /// Has these items reported on, news or not.
-    pub(super) fn list_all(&mut self, which: impl Fn(&Held) -> bool) {
+    pub(super) fn list_all(&mut self, which: impl Fn(&Item) -> bool) {
         self.find(which).into_iter().for_each(|ticket| self.list(ticket));
     }
 
     /// Tells the broker and the pipelines that every item is in good hands.
-    pub(super) fn beat(&mut self) {
+    pub(super) fn heartbeat(&mut self) {
         self.acks
             .extend(self.items.values().map(|item| (item.delivery.reply.clone(), Ack::Working)));
         self.list_all(|item| item.phase == Phase::Running);
@@ -314,13 +315,13 @@ impl Holdings {
             return;
         }
         for ticket in self.find(|item| item.phase == Phase::Waiting) {
-            let (patience, ack) = if self.solo == Some(ticket) {
+            let (patience, ack) = if self.exclusive == Some(ticket) {
                 (self.lease, Ack::Later)
             } else {
-                (LINGER, Ack::Back)
+                (MAX_WAIT, Ack::Back)
             };
             if self.items[&ticket].since.elapsed() > patience {
-                self.pace = 2 * HORIZON;
+                self.item_time = 2 * PREFETCH_TIME;
                 self.release(ticket, ack);
             }
         }
@@ -332,49 +333,53 @@ impl Holdings {
     }
 
     /// A report on `run`. Only a single entry can be larger than `room` bytes.
-    pub(super) fn report(&mut self, run: u64, mut room: usize) -> (Vec<(u64, Entry)>, Vec<Stub>) {
-        let (mut entries, mut stubs) = (Vec::new(), Vec::new());
+    pub(super) fn report(
+        &mut self,
+        run: u64,
+        mut room: usize,
+    ) -> (Vec<(u64, Entry)>, Vec<Reported>) {
+        let (mut entries, mut reported_items) = (Vec::new(), Vec::new());
         let mut news = self.news.remove(&run).unwrap_or_default();
         while let Some(&ticket) = news.front() {
             if let Some(item) = self.items.get_mut(&ticket) {
-                if let Some((entry, total)) = item.entry(room, self.solo == Some(ticket)) {
+                if let Some((entry, total)) = item.entry(room, self.exclusive == Some(ticket)) {
                     if entry.size() > room && !entries.is_empty() {
                         self.news.insert(run, news);
                         break;
                     }
                     room = room.saturating_sub(entry.size());
                     entries.push((item.delivery.id, entry));
-                    stubs.push((ticket, total));
+                    reported_items.push((ticket, total));
                 }
                 item.listed = false;
             }
             news.pop_front();
         }
-        (entries, stubs)
+        (entries, reported_items)
     }
 
-    /// Acts on the pipeline's verdict about one entry.
-    pub(super) fn obey(&mut self, (ticket, total): Stub, verdict: Verdict) {
+    /// Acts on the pipeline's decision about one entry.
+    pub(super) fn apply(&mut self, (ticket, total): Reported, decision: Decision) {
         let Some(item) = self.items.get_mut(&ticket) else { return };
-        match verdict {
-            Verdict::Settled => return self.release(ticket, Ack::Done),
-            Verdict::Alone if self.solo.is_none() && item.phase == Phase::Claiming => {
-                self.solo = Some(ticket);
+        match decision {
+            Decision::Settled => return self.release(ticket, Ack::Done),
+            Decision::Alone if self.exclusive.is_none() && item.phase == Phase::Claiming => {
+                self.exclusive = Some(ticket);
                 return self.set(ticket, Phase::Waiting);
             }
-            Verdict::Taken | Verdict::Alone => return self.release(ticket, Ack::Later),
-            Verdict::Go(count) => {
+            Decision::Taken | Decision::Alone => return self.release(ticket, Ack::Later),
+            Decision::Go(count) => {
                 item.confirm(count);
                 item.refused = None;
             }
-            Verdict::Full(read) | Verdict::Behind(read) => {
+            Decision::Full(read) | Decision::Behind(read) => {
                 item.confirm(total);
                 let unread_for = item.refuse(read);
-                let in_the_way = match verdict {
-                    Verdict::Behind(_) => unread_for > IN_THE_WAY,
+                let in_the_way = match decision {
+                    Decision::Behind(_) => unread_for > MAX_BLOCKING,
                     _ => unread_for > self.lease && self.crowded,
                 };
-                if in_the_way && item.is_bloated() {
+                if in_the_way && item.is_full() {
                     return self.cut_short(ticket, Ending::Parked);
                 }
             }
@@ -388,9 +393,9 @@ impl Holdings {
 
     /// The run of an item whose results have been refused for long enough to ask who else waits.
     pub(super) fn blocking_run(&self) -> Option<u64> {
-        let mut bloated = self.bloated.iter().filter_map(|ticket| self.items.get(ticket));
+        let mut full = self.full.iter().filter_map(|ticket| self.items.get(ticket));
         let overdue =
-            |item: &&Held| item.refused.is_some_and(|(_, at)| at.elapsed() > self.lease / 2);
-        bloated.find(overdue).map(|item| item.delivery.run)
+            |item: &&Item| item.refused.is_some_and(|(_, at)| at.elapsed() > self.lease / 2);
+        full.find(overdue).map(|item| item.delivery.run)
     }
 }

@@ -12,11 +12,11 @@ use bytes::Bytes;
 use futures::{FutureExt, StreamExt};
 use tokio::task::JoinSet;
 
-use super::Counter;
-use super::courier::{self, Outcome};
-use super::held::{Delivery, Held};
-use super::holdings::{Ack, Holdings, Stub};
-use super::orders::Orders;
+use super::in_flight::{Ack, InFlight, Reported};
+use super::item::{Delivery, Item};
+use super::pull_requests::PullRequests;
+use super::report_sender::{self, Outcome};
+use super::shared::Shared;
 use crate::Result;
 use crate::engine::{MutexGuard, StepContext};
 use crate::remote::broker::{Broker, unique};
@@ -25,88 +25,91 @@ use crate::remote::wire::{self, Body, Ending, Report, Work};
 
 const TICK: Duration = Duration::from_millis(25);
 /// The tick of a worker with nothing in hand, and the pause after something has failed.
-const REST: Duration = Duration::from_millis(250);
+const IDLE_TICK: Duration = Duration::from_millis(250);
 /// How many runs are remembered to have ended, for the sake of items that were on their way.
-const REMEMBERED: usize = 64;
+const MAX_ENDED_RUNS: usize = 64;
 
-/// Starts a clerk, which lasts until the context stops or has drained.
+/// Starts a broker loop, which lasts until the context stops or has drained.
 pub(super) fn start(
     broker: Arc<Broker>,
     job: &'static str,
-    counter: Arc<Counter>,
+    shared: Arc<Shared>,
     context: StepContext,
 ) {
     broker.clone().spawn(context.clone(), async move {
-        let mut clerk = None;
+        let mut broker_loop = None;
         let work = async {
             let queue = Queue::new(broker.clone(), job);
-            clerk.insert(Clerk::new(queue, counter.clone(), context.clone()).await?).work().await
+            broker_loop
+                .insert(BrokerLoop::new(queue, shared.clone(), context.clone()).await?)
+                .work()
+                .await
         };
-        broker.attend(job, &context, work).await;
-        if let Some(clerk) = clerk {
-            broker.part(clerk.leave()).await;
+        broker.supervise(job, &context, work).await;
+        if let Some(broker_loop) = broker_loop {
+            broker.shut_down(broker_loop.leave()).await;
         }
-        counter.holdings.lock().closed = true;
-        counter.outflow.wake();
+        shared.in_flight.lock().closed = true;
+        shared.sink.wake();
     });
 }
 
-struct Clerk {
+struct BrokerLoop {
     queue: Queue,
-    counter: Arc<Counter>,
+    shared: Arc<Shared>,
     context: StepContext,
     id: u64,
-    orders: Orders,
+    pull_requests: PullRequests,
     /// The runs to which a report is under way.
     reporting: HashSet<u64>,
-    reports: JoinSet<(u64, Vec<Stub>, Outcome)>,
+    reports: JoinSet<(u64, Vec<Reported>, Outcome)>,
     /// The runs that do not answer: since when, and when they were last tried.
     absent: HashMap<u64, (Instant, Instant)>,
     ended: VecDeque<u64>,
-    chores: JoinSet<Done>,
+    tasks: JoinSet<Done>,
     /// No items are asked for while the consumer is being looked after.
-    mending: bool,
-    surveying: bool,
+    repairing: bool,
+    counting_runs: bool,
     up_since: Option<Instant>,
-    last_beat: Instant,
+    last_heartbeat: Instant,
 }
 
 /// The outcome of something slow.
 enum Done {
     Download(u64, Result<Option<Bytes>>),
-    Mending(Result<Duration>),
-    Survey { crowded: bool },
+    Repair(Result<Duration>),
+    RunCount { crowded: bool },
     Purge,
 }
 
-impl Clerk {
-    async fn new(queue: Queue, counter: Arc<Counter>, context: StepContext) -> Result<Self> {
+impl BrokerLoop {
+    async fn new(queue: Queue, shared: Arc<Shared>, context: StepContext) -> Result<Self> {
         Ok(Self {
-            orders: Orders::new(&queue).await?,
+            pull_requests: PullRequests::new(&queue).await?,
             up_since: queue.broker.up_since(),
             queue,
-            counter,
+            shared,
             context,
             id: unique(),
             reporting: HashSet::new(),
             reports: JoinSet::new(),
             absent: HashMap::new(),
             ended: VecDeque::new(),
-            chores: JoinSet::new(),
-            mending: false,
-            surveying: false,
-            last_beat: Instant::now(),
+            tasks: JoinSet::new(),
+            repairing: false,
+            counting_runs: false,
+            last_heartbeat: Instant::now(),
         })
     }
 
-    fn holdings(&self) -> MutexGuard<'_, Holdings> {
-        self.counter.holdings.lock()
+    fn in_flight(&self) -> MutexGuard<'_, InFlight> {
+        self.shared.in_flight.lock()
     }
 
     async fn work(&mut self) -> Result<()> {
-        let (queue, counter) = (self.queue.clone(), self.counter.clone());
-        let lease = queue.insist(|| queue.set_consumer()).await?;
-        self.holdings().lease = lease;
+        let (queue, shared) = (self.queue.clone(), self.shared.clone());
+        let lease = queue.retry(|| queue.set_consumer()).await?;
+        self.in_flight().lease = lease;
         // The other workers must keep to the same lease.
         queue.tell(queue.notice_subject(), wire::inline(0, &lease.as_nanos().to_be_bytes())).await;
         let mut notices = queue.subscribe(queue.notice_subject()).await?;
@@ -115,24 +118,24 @@ impl Clerk {
         let mut ticked = Instant::now();
         loop {
             self.act().await;
-            let idle = self.holdings().is_empty();
-            if idle && self.context.scope.is_draining() && !self.orders.are_open() {
+            let idle = self.in_flight().is_empty();
+            if idle && self.context.scope.is_draining() && !self.pull_requests.are_open() {
                 return Ok(());
             }
-            let due = ticked + if idle { REST } else { TICK };
+            let due = ticked + if idle { IDLE_TICK } else { TICK };
             tokio::select! {
-                Some(message) = self.orders.messages.next() => {
+                Some(message) = self.pull_requests.messages.next() => {
                     self.receive(message);
-                    while let Some(Some(message)) = self.orders.messages.next().now_or_never() {
+                    while let Some(Some(message)) = self.pull_requests.messages.next().now_or_never() {
                         self.receive(message);
                     }
                 }
-                Some(notice) = notices.next() => self.heed(notice).await,
-                () = counter.clerk.notified() => {}
-                Some(Ok((run, stubs, outcome))) = self.reports.join_next() => {
-                    self.reported(run, stubs, outcome);
+                Some(notice) = notices.next() => self.read_notice(notice).await,
+                () = shared.broker_loop.notified() => {}
+                Some(Ok((run, reported_items, outcome))) = self.reports.join_next() => {
+                    self.reported(run, reported_items, outcome);
                 }
-                Some(Ok(done)) = self.chores.join_next() => self.finish(done)?,
+                Some(Ok(done)) = self.tasks.join_next() => self.finish(done)?,
                 () = tokio::time::sleep_until(due.into()) => {}
             }
             if due <= Instant::now() {
@@ -142,26 +145,26 @@ impl Clerk {
         }
     }
 
-    /// Does whatever the holdings call for.
+    /// Does whatever the items in flight call for.
     async fn act(&mut self) {
         let draining = self.context.scope.is_draining();
         let (may_admit, stalled, runs, (room, worth)) = {
-            let mut holdings = self.holdings();
+            let mut in_flight = self.in_flight();
             if draining {
-                holdings.release_all(Ack::Back, Held::is_unstarted);
+                in_flight.release_all(Ack::Back, Item::is_unstarted);
             }
             (
-                holdings.may_admit(),
-                holdings.is_stalled(),
-                holdings.runs_with_news(),
-                holdings.room(),
+                in_flight.may_admit(),
+                in_flight.is_stalled(),
+                in_flight.runs_with_news(),
+                in_flight.room(),
             )
         };
         if may_admit {
-            self.counter.intake.wake();
+            self.shared.source.wake();
         }
         if !stalled {
-            self.counter.outflow.wake();
+            self.shared.sink.wake();
         }
         if self.queue.broker.up_since().is_none() {
             return;
@@ -171,14 +174,14 @@ impl Clerk {
                 self.report(run);
             }
         }
-        if !draining && !self.mending {
-            self.orders.place(&self.queue, room, worth).await;
+        if !draining && !self.repairing {
+            self.pull_requests.place(&self.queue, room, worth).await;
         }
         self.acknowledge().await;
     }
 
     async fn acknowledge(&self) {
-        let acks = std::mem::take(&mut self.holdings().acks);
+        let acks = std::mem::take(&mut self.in_flight().acks);
         for (subject, ack) in acks {
             let word = match ack {
                 Ack::Done => "",
@@ -191,49 +194,49 @@ impl Clerk {
     }
 
     fn receive(&mut self, message: Message) {
-        if !self.orders.count(&message) {
-            self.mend();
+        if !self.pull_requests.count(&message) {
+            self.repair();
         }
         if message.status.is_some() {
             return;
         }
-        let mut holdings = self.counter.holdings.lock();
+        let mut in_flight = self.shared.in_flight.lock();
         let Some(delivery) = Delivery::of(&message) else {
-            holdings.acks.extend(message.reply.map(|reply| (reply, Ack::Done)));
-            drop(holdings);
+            in_flight.acks.extend(message.reply.map(|reply| (reply, Ack::Done)));
+            drop(in_flight);
             let (job, subject) = (self.queue.job, message.subject.as_str());
             return tracing::warn!(target: "pipeln", job, subject, "removed a malformed message");
         };
         if self.ended.contains(&delivery.run) {
-            return holdings.acks.push((delivery.reply, Ack::Done));
+            return in_flight.acks.push((delivery.reply, Ack::Done));
         }
         let absent = self.absent.contains_key(&delivery.run);
-        let Some(ticket) = holdings.add(delivery) else { return };
+        let Some(ticket) = in_flight.add(delivery) else { return };
         match wire::open(message.payload) {
-            _ if absent => holdings.release(ticket, Ack::Later),
-            Ok(Body::Inline(body)) => holdings.fill(ticket, Work::read(body)),
+            _ if absent => in_flight.release(ticket, Ack::Later),
+            Ok(Body::Inline(body)) => in_flight.fill(ticket, Work::read(body)),
             Ok(Body::Stored(name)) => {
                 let queue = self.queue.clone();
-                self.chores.spawn(async move {
-                    Done::Download(ticket, queue.insist(|| queue.download(&name)).await)
+                self.tasks.spawn(async move {
+                    Done::Download(ticket, queue.retry(|| queue.download(&name)).await)
                 });
             }
-            Err(error) => holdings.fill(ticket, Err(error)),
+            Err(error) => in_flight.fill(ticket, Err(error)),
         }
     }
 
     /// A notice asks whether anyone serves, or says that a run has ended or a worker has joined.
-    async fn heed(&mut self, notice: Message) {
+    async fn read_notice(&mut self, notice: Message) {
         match (notice.reply, wire::id_of(&notice.payload)) {
             (Some(reply), _) => self.queue.tell(reply, Bytes::new()).await,
             (None, Some(0)) => {
-                let lease = self.holdings().lease.as_nanos().to_be_bytes();
+                let lease = self.in_flight().lease.as_nanos().to_be_bytes();
                 if notice.payload != wire::inline(0, &lease) {
-                    self.mend();
+                    self.repair();
                 }
             }
             (None, Some(run)) => {
-                self.ended.truncate(REMEMBERED);
+                self.ended.truncate(MAX_ENDED_RUNS);
                 self.ended.push_front(run);
                 self.forget(run);
             }
@@ -243,7 +246,7 @@ impl Clerk {
 
     fn forget(&mut self, run: u64) {
         self.absent.remove(&run);
-        self.holdings().release_all(Ack::Done, |item| item.delivery.run == run);
+        self.in_flight().release_all(Ack::Done, |item| item.delivery.run == run);
     }
 
     /// Sends the news of `run`, unless a report is under way. An absent run is tried without news.
@@ -251,31 +254,32 @@ impl Clerk {
         if self.reporting.contains(&run) {
             return;
         }
-        let mut holdings = self.counter.holdings.lock();
+        let mut in_flight = self.shared.in_flight.lock();
         let room = self.queue.client().max_payload().saturating_sub(wire::HEADER + Report::FRAME);
-        let (entries, stubs) = holdings.report(run, room);
+        let (entries, reported_items) = in_flight.report(run, room);
         if entries.is_empty() && !self.absent.contains_key(&run) {
             return;
         }
-        let report = Report { worker: self.id, lease: holdings.lease, entries };
+        let report = Report { worker: self.id, lease: in_flight.lease, entries };
         let queue = self.queue.clone();
         self.reporting.insert(run);
-        self.reports
-            .spawn(async move { (run, stubs, courier::deliver(&queue, run, report).await) });
+        self.reports.spawn(async move {
+            (run, reported_items, report_sender::deliver(&queue, run, report).await)
+        });
     }
 
-    fn reported(&mut self, run: u64, stubs: Vec<Stub>, outcome: Outcome) {
+    fn reported(&mut self, run: u64, reported_items: Vec<Reported>, outcome: Outcome) {
         self.reporting.remove(&run);
-        let mut holdings = self.counter.holdings.lock();
+        let mut in_flight = self.shared.in_flight.lock();
         match outcome {
-            Outcome::Verdicts(verdicts) => {
+            Outcome::Decisions(decisions) => {
                 self.absent.remove(&run);
-                std::iter::zip(stubs, verdicts)
-                    .for_each(|(stub, verdict)| holdings.obey(stub, verdict));
+                std::iter::zip(reported_items, decisions)
+                    .for_each(|(reported, decision)| in_flight.apply(reported, decision));
             }
             Outcome::Unsendable(error) => {
-                for (ticket, _) in stubs {
-                    holdings.cut_short(ticket, Ending::failed(&error));
+                for (ticket, _) in reported_items {
+                    in_flight.cut_short(ticket, Ending::failed(&error));
                 }
             }
             Outcome::Unanswered if self.ended.contains(&run) => {}
@@ -283,46 +287,48 @@ impl Clerk {
                 let now = Instant::now();
                 let since = self.absent.get(&run).map_or(now, |(since, _)| *since);
                 self.absent.insert(run, (since, now));
-                holdings.release_all(Ack::Later, |item| {
+                in_flight.release_all(Ack::Later, |item| {
                     item.delivery.run == run && item.is_unstarted()
                 });
-                holdings.list_all(|item| item.delivery.run == run);
-                if now - since > holdings.lease {
-                    drop(holdings);
-                    self.bury(run);
+                in_flight.list_all(|item| item.delivery.run == run);
+                if now - since > in_flight.lease {
+                    drop(in_flight);
+                    self.drop_dead(run);
                 }
             }
         }
     }
 
     /// Removes the work of a pipeline that seems dead. If it is not, it sends that again.
-    fn bury(&mut self, run: u64) {
+    fn drop_dead(&mut self, run: u64) {
         let queue = self.queue.clone();
         tracing::warn!(target: "pipeln", job = queue.job, "a pipeline is gone; dropped its items");
         self.forget(run);
-        self.chores.spawn(async move { queue.purge(run).map(|()| Done::Purge).await });
+        self.tasks.spawn(async move { queue.purge(run).map(|()| Done::Purge).await });
     }
 
     /// Makes sure that there is a consumer, and learns its lease.
-    fn mend(&mut self) {
-        if !std::mem::replace(&mut self.mending, true) {
+    fn repair(&mut self) {
+        if !std::mem::replace(&mut self.repairing, true) {
             let queue = self.queue.clone();
-            self.chores.spawn(async move {
-                tokio::time::sleep(REST).await;
-                Done::Mending(queue.insist(|| queue.ensure_consumer()).await)
+            self.tasks.spawn(async move {
+                tokio::time::sleep(IDLE_TICK).await;
+                Done::Repair(queue.retry(|| queue.ensure_consumer()).await)
             });
         }
     }
 
     fn finish(&mut self, done: Done) -> Result<()> {
-        let mut holdings = self.counter.holdings.lock();
+        let mut in_flight = self.shared.in_flight.lock();
         match done {
-            Done::Download(ticket, Ok(Some(body))) => holdings.fill(ticket, Work::read(body)),
+            Done::Download(ticket, Ok(Some(body))) => in_flight.fill(ticket, Work::read(body)),
             // It has expired or been withdrawn. A pipeline that still wants it sends it again.
-            Done::Download(ticket, Ok(None)) => holdings.release(ticket, Ack::Done),
-            Done::Download(ticket, Err(error)) => holdings.fill(ticket, Err(error)),
-            Done::Mending(lease) => (self.mending, holdings.lease) = (false, lease?),
-            Done::Survey { crowded } => (self.surveying, holdings.crowded) = (false, crowded),
+            Done::Download(ticket, Ok(None)) => in_flight.release(ticket, Ack::Done),
+            Done::Download(ticket, Err(error)) => in_flight.fill(ticket, Err(error)),
+            Done::Repair(lease) => (self.repairing, in_flight.lease) = (false, lease?),
+            Done::RunCount { crowded } => {
+                (self.counting_runs, in_flight.crowded) = (false, crowded)
+            }
             Done::Purge => {}
         }
         Ok(())
@@ -335,36 +341,36 @@ impl Clerk {
             // What was under way is lost, and the pipelines may not be back yet.
             (self.reports, self.reporting) = (JoinSet::new(), HashSet::new());
             self.absent.clear();
-            self.orders.forget();
-            self.holdings().list_all(|_| true);
+            self.pull_requests.forget();
+            self.in_flight().list_all(|_| true);
         }
-        if !self.orders.review() || reconnected {
-            self.mend();
+        if !self.pull_requests.review() || reconnected {
+            self.repair();
         }
-        let due = self.absent.iter().filter(|(_, (_, tried))| tried.elapsed() > REST);
+        let due = self.absent.iter().filter(|(_, (_, tried))| tried.elapsed() > IDLE_TICK);
         for run in due.map(|(run, _)| *run).collect::<Vec<_>>() {
             self.report(run);
         }
 
-        let mut holdings = self.counter.holdings.lock();
-        holdings.tick();
+        let mut in_flight = self.shared.in_flight.lock();
+        in_flight.tick();
 
         if reconnected
-            || self.last_beat.elapsed() > (holdings.lease / 5).min(Duration::from_secs(2))
+            || self.last_heartbeat.elapsed() > (in_flight.lease / 5).min(Duration::from_secs(2))
         {
-            self.last_beat = Instant::now();
-            holdings.beat();
-            match holdings.blocking_run() {
-                Some(run) if !std::mem::replace(&mut self.surveying, true) => {
+            self.last_heartbeat = Instant::now();
+            in_flight.heartbeat();
+            match in_flight.blocking_run() {
+                Some(run) if !std::mem::replace(&mut self.counting_runs, true) => {
                     let queue = self.queue.clone();
-                    self.chores.spawn(async move {
-                        Done::Survey {
-                            crowded: queue.stock(run).await.is_some_and(|it| it.runs > 1),
+                    self.tasks.spawn(async move {
+                        Done::RunCount {
+                            crowded: queue.stream_state(run).await.is_some_and(|it| it.runs > 1),
                         }
                     });
                 }
                 Some(_) => {}
-                None => holdings.crowded = false,
+                None => in_flight.crowded = false,
             }
         }
     }
@@ -372,11 +378,11 @@ impl Clerk {
     /// Hands everything to the other workers.
     async fn leave(mut self) {
         // First, or the broker would deal the same items to this worker again.
-        let _ = self.orders.messages.unsubscribe().await;
-        while let Some(message) = self.orders.messages.next().await {
-            self.holdings().acks.extend(message.reply.map(|reply| (reply, Ack::Back)));
+        let _ = self.pull_requests.messages.unsubscribe().await;
+        while let Some(message) = self.pull_requests.messages.next().await {
+            self.in_flight().acks.extend(message.reply.map(|reply| (reply, Ack::Back)));
         }
-        self.holdings().release_all(Ack::Back, |_| true);
+        self.in_flight().release_all(Ack::Back, |_| true);
         self.acknowledge().await;
     }
 }

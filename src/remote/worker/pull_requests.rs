@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use async_nats::{Message, StatusCode, Subject, Subscriber};
 
-use super::held::Delivery;
+use super::item::Delivery;
 use crate::Result;
 use crate::remote::queue::Queue;
 use crate::remote::wire;
@@ -15,34 +15,34 @@ use crate::remote::wire;
 /// How long a request stays open at the broker.
 const OPEN_FOR: Duration = Duration::from_secs(1);
 /// The most items that are owed at once.
-const MAX_OWED: usize = 1024;
+const MAX_REQUESTED: usize = 1024;
 
-pub(super) struct Orders {
+pub(super) struct PullRequests {
     pub(super) messages: Subscriber,
     inbox: Subject,
     subject: Subject,
-    owed: usize,
+    requested: usize,
     /// How many were asked for in this period, and when it began.
     recent: usize,
     period: Instant,
 }
 
-impl Orders {
+impl PullRequests {
     pub(super) async fn new(queue: &Queue) -> Result<Self> {
         let inbox = Subject::from(queue.client().new_inbox());
         let (messages, subject) = (queue.subscribe(inbox.clone()).await?, queue.pull_subject());
-        Ok(Self { messages, inbox, subject, owed: 0, recent: 0, period: Instant::now() })
+        Ok(Self { messages, inbox, subject, requested: 0, recent: 0, period: Instant::now() })
     }
 
     pub(super) fn are_open(&self) -> bool {
-        self.owed > 0
+        self.requested > 0
     }
 
     /// Asks for enough to fill `room`, if that is at least `worth` more than is owed.
     pub(super) async fn place(&mut self, queue: &Queue, room: usize, worth: usize) {
-        let batch = room.min(MAX_OWED).saturating_sub(self.owed);
+        let batch = room.min(MAX_REQUESTED).saturating_sub(self.requested);
         if batch >= worth {
-            self.owed += batch;
+            self.requested += batch;
             self.recent += batch;
             let request = format!(r#"{{"batch":{batch},"expires":{}}}"#, OPEN_FOR.as_nanos());
             let (subject, inbox) = (self.subject.clone(), self.inbox.clone());
@@ -55,12 +55,12 @@ impl Orders {
         let unfilled =
             || message.headers.as_ref()?.get("Nats-Pending-Messages")?.as_str().parse().ok();
         let settled = message.status.map_or(Some(1), |_| unfilled());
-        self.owed = self.owed.saturating_sub(settled.unwrap_or(usize::MAX));
+        self.requested = self.requested.saturating_sub(settled.unwrap_or(usize::MAX));
         matches!(message.status, None | Some(StatusCode::TIMEOUT))
     }
 
     pub(super) fn forget(&mut self) {
-        self.owed = 0;
+        self.requested = 0;
     }
 
     /// Writes off requests that must have expired. `false` means that some went unanswered.
@@ -69,9 +69,9 @@ impl Orders {
             return true;
         }
         self.period = Instant::now();
-        let owed = self.owed;
-        self.owed = owed.min(std::mem::take(&mut self.recent));
-        self.owed == owed
+        let requested = self.requested;
+        self.requested = requested.min(std::mem::take(&mut self.recent));
+        self.requested == requested
     }
 }
 

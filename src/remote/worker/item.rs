@@ -34,7 +34,7 @@ pub(super) enum Phase {
     Ended,
 }
 
-pub(super) struct Held {
+pub(super) struct Item {
     pub(super) delivery: Delivery,
     pub(super) phase: Phase,
     /// When the phase began.
@@ -54,7 +54,7 @@ pub(super) struct Held {
     confirmed: u64,
 }
 
-impl Held {
+impl Item {
     pub(super) fn new(delivery: Delivery) -> Self {
         Self {
             delivery,
@@ -82,7 +82,7 @@ impl Held {
     }
 
     /// Whether it must give no more results for now.
-    pub(super) fn is_bloated(&self) -> bool {
+    pub(super) fn is_full(&self) -> bool {
         self.phase == Phase::Running && self.weight >= WINDOW
     }
 

@@ -6,14 +6,14 @@ use async_nats::Request;
 
 use crate::Error;
 use crate::remote::queue::Queue;
-use crate::remote::wire::{self, Answer, Body, Report, Verdict};
+use crate::remote::wire::{self, Answer, Body, Decision, Report};
 
 /// How long a pipeline may take to answer, with a second more for each MiB that it must fetch.
 const PATIENCE: Duration = Duration::from_secs(10);
 
 pub(super) enum Outcome {
     /// One for each entry.
-    Verdicts(Vec<Verdict>),
+    Decisions(Vec<Decision>),
     /// The pipeline has died, or is out of reach.
     Unanswered,
     /// The report is too large for a message, and the object store does not take it.
@@ -24,7 +24,7 @@ pub(super) async fn deliver(queue: &Queue, run: u64, report: Report) -> Outcome 
     let body = report.write();
     let object = match queue.fits(body.len()) {
         true => None,
-        false => match queue.insist(|| queue.upload(&body)).await {
+        false => match queue.retry(|| queue.upload(&body)).await {
             Ok(name) => Some(name),
             Err(error) => return Outcome::Unsendable(error),
         },
@@ -46,15 +46,16 @@ pub(super) async fn deliver(queue: &Queue, run: u64, report: Report) -> Outcome 
         Body::Inline(body) => Answer::read(body),
         Body::Stored(_) => Err(wire::malformed("it is an answer without a body")),
     });
-    let answer = answer.and_then(|Answer(verdicts)| match verdicts.len() == report.entries.len() {
-        true => Ok(verdicts),
-        false => Err(wire::malformed("it answers another report")),
-    });
+    let answer =
+        answer.and_then(|Answer(decisions)| match decisions.len() == report.entries.len() {
+            true => Ok(decisions),
+            false => Err(wire::malformed("it answers another report")),
+        });
     answer.map_or_else(
         |error| {
             tracing::warn!(target: "pipeln", job = queue.job, %error, "cannot read a pipeline's answer");
             Outcome::Unanswered
         },
-        Outcome::Verdicts,
+        Outcome::Decisions,
     )
 }
