@@ -29,10 +29,13 @@ mod verbs;
 pub use branch::concat;
 pub use engine::{Limit, Status, Worker};
 pub use error::{Error, ErrorKind, Result};
+#[cfg(feature = "progress")]
+pub use monitor::suspend_bars;
 pub use monitor::{Monitor, Report, StepReport};
 pub use source::{PipeExt, channel, from_iter, lines, lines_lossy, ticker, try_from_iter};
 pub use stage::{Collect, IntoIter, Stage};
 pub use step::{Step, kind};
+pub use verbs::ok;
 
 /// What nearly every pipeline needs.
 ///
@@ -55,6 +58,9 @@ mod pages {
     #[cfg(feature = "checkpoint")]
     #[doc = include_str!("../docs/checkpoint.md")]
     mod checkpoint {}
+    #[cfg(unix)]
+    #[doc = include_str!("../docs/errors.md")]
+    mod errors {}
     #[cfg(unix)]
     #[doc = include_str!("../docs/failure.md")]
     mod failure {}

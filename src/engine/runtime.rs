@@ -63,7 +63,7 @@ impl Blocker {
         runtime: Option<&Handle>,
         mut poll: impl FnMut(&mut Context<'_>) -> Poll<R>,
     ) -> R {
-        let mut patience = Duration::from_millis(1);
+        let (mut patience, mut starvation) = (Duration::from_millis(1), Starvation::default());
         loop {
             // Inside a task, tokio's budget would run out and never be renewed.
             let attempt = pin!(tokio::task::unconstrained(poll_fn(&mut poll)));
@@ -77,6 +77,7 @@ impl Blocker {
             match Handle::try_current() {
                 Ok(current) => {
                     park_inside(&current, runtime, patience);
+                    starvation.check(&current);
                     patience = (patience * 2).min(Duration::from_millis(250));
                 }
                 Err(_) => std::thread::park(),
@@ -100,5 +101,38 @@ fn park_inside(current: &Handle, needed: Option<&Handle>, patience: Duration) {
     // A `LocalSet` forbids this, but then the thread is not one of the runtime's workers.
     if catch(|| tokio::task::block_in_place(park)).is_err() {
         park();
+    }
+}
+
+/// Warns when a blocking read keeps the tasks of a `current_thread` runtime from running. If one
+/// of them feeds the pipeline, it hangs.
+#[derive(Default)]
+struct Starvation {
+    parks: u32,
+    /// Shows whether the runtime runs: the blocked thread may be one of `spawn_blocking`.
+    probe: Option<tokio::task::JoinHandle<()>>,
+}
+
+impl Starvation {
+    /// After about a quarter of a second, and about two seconds.
+    const PROBE_AT: u32 = 8;
+    const WARN_AT: u32 = 15;
+
+    fn check(&mut self, runtime: &Handle) {
+        self.parks = self.parks.saturating_add(1);
+        if self.parks == Self::PROBE_AT
+            && runtime.runtime_flavor() == RuntimeFlavor::CurrentThread
+            && runtime.metrics().num_alive_tasks() > 0
+        {
+            self.probe = Some(runtime.spawn(async {}));
+        }
+        if self.parks == Self::WARN_AT && self.probe.take().is_some_and(|task| !task.is_finished())
+        {
+            tracing::warn!(
+                target: "pipeln",
+                "a blocking read holds up the tasks of this thread's `current_thread` runtime, \
+                 and hangs if it needs one of them; use `.await` in place of `.wait()`"
+            );
+        }
     }
 }

@@ -2,10 +2,16 @@
 
 use std::fmt::Write;
 use std::io::IsTerminal;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
-use indicatif::{ProgressBar, ProgressDrawTarget, ProgressState, ProgressStyle};
+use indicatif::{HumanDuration, ProgressBar, ProgressDrawTarget, ProgressState, ProgressStyle};
 
 use super::progress::Tick;
+use super::rate::Rate;
+use super::screen::Shown;
 use super::text::amount;
 use crate::Stage;
 
@@ -13,8 +19,9 @@ impl<T: Send + 'static> Stage<T> {
     /// Shows [the progress](Self::on_progress) on standard error: a bar with count, rate and time
     /// left, or a spinner if the source's size is unknown. Needs the feature `progress`.
     ///
-    /// It does nothing if standard error is not a terminal. A line that is printed meanwhile
-    /// stays whole, below a copy of the bar; begin it with `"\r\x1b[K"` to print over the bar.
+    /// It does nothing if standard error is not a terminal. The bars of several stages stand one
+    /// below the other; print above them with [`suspend_bars`](crate::suspend_bars). Items that a
+    /// checkpoint had stored count as done, but not toward the rate at which the others run.
     ///
     /// ```
     /// use pipeln::prelude::*;
@@ -27,28 +34,38 @@ impl<T: Send + 'static> Stage<T> {
         if !std::io::stderr().is_terminal() {
             return self;
         }
-        let mut shown: Option<ProgressBar> = None;
-        self.on_tick(move |Tick { done, total, began, last }| {
-            let bar = shown.get_or_insert_with(|| new_bar(total).with_elapsed(began.elapsed()));
-            bar.update(|state| state.set_pos(done));
-            if last && !bar.is_hidden() {
-                bar.abandon();
-                // The cursor is at the end of the bar's line.
-                let _ = std::io::Write::write_all(&mut std::io::stderr(), b"\n");
-            }
+        let (mut shown, mut rate, latest) = (None, Rate::default(), Arc::new(AtomicU64::new(0)));
+        self.on_tick(move |Tick { done, total, stored, began, .. }| {
+            let bar = shown.get_or_insert_with(|| {
+                rate.update(began, 0, None);
+                Shown::new(new_bar(total, latest.clone()).with_elapsed(began.elapsed()))
+            });
+            latest.store(rate.update(Instant::now(), done, stored).to_bits(), Relaxed);
+            bar.update(done);
         })
     }
 }
 
-fn new_bar(total: Option<u64>) -> ProgressBar {
+/// `rate` holds the bits of an `f64`.
+fn new_bar(total: Option<u64>, rate: Arc<AtomicU64>) -> ProgressBar {
     let template = match total {
-        Some(_) => "{wide_bar} {human_pos}/{human_len}  {rate}/s  {eta} left",
+        Some(_) => "{wide_bar} {human_pos}/{human_len}  {rate}/s  {left} left",
         None => "{spinner} {human_pos}  {rate}/s  {elapsed}",
     };
-    let rate = |state: &ProgressState, out: &mut dyn Write| {
-        let _ = out.write_str(&amount(state.per_sec()));
+    let rate = move || f64::from_bits(rate.load(Relaxed));
+    let for_left = rate.clone();
+    let show_left = move |state: &ProgressState, out: &mut dyn Write| {
+        let items = state.len().unwrap_or(0).saturating_sub(state.pos());
+        let seconds = if items == 0 { 0.0 } else { items as f64 / for_left() };
+        let _ = match Duration::try_from_secs_f64(seconds) {
+            Ok(left) => write!(out, "{:#}", HumanDuration(left)),
+            Err(_) => out.write_str("?"),
+        };
+    };
+    let show_rate = move |_: &ProgressState, out: &mut dyn Write| {
+        let _ = out.write_str(&amount(rate()));
     };
     let style = ProgressStyle::with_template(template).expect("the templates are valid");
-    ProgressBar::with_draw_target(total, ProgressDrawTarget::stderr())
-        .with_style(style.with_key("rate", rate))
+    ProgressBar::with_draw_target(total, ProgressDrawTarget::hidden())
+        .with_style(style.with_key("rate", show_rate).with_key("left", show_left))
 }

@@ -15,32 +15,32 @@ pub(super) struct Graph {
     pub(super) nodes: Vec<Node>,
 }
 
-/// What a node's consumers have told it of its results.
+/// What is known of a node's results from its consumers.
 #[derive(Clone, Copy, Default)]
-enum Told {
+enum Downstream {
     #[default]
-    Nothing,
+    Unknown,
     /// So many of them are finished downstream.
     Settled(u64),
     /// Of those that were `dealt` to branches, so many are not finished.
-    Dealt { dealt: u64, open: u64 },
+    Split { dealt: u64, open: u64 },
     /// The node is a side of a `zip`, which has finished with so many items.
     Zipped(u64),
 }
 
 /// What lies between a node and the end.
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Way {
+enum Path {
     #[default]
     Straight,
     Merges,
     /// A `take` that has had enough, before a merge. Other branches go on without this one.
-    Cut,
+    Left,
 }
 
 /// Room for the work of [`Graph::done`].
 #[derive(Default)]
-pub(super) struct Notes(Vec<Told>, Vec<Way>);
+pub(super) struct Scratch(Vec<Downstream>, Vec<Path>);
 
 impl Graph {
     pub(super) fn new(end: &Arc<Meter>) -> Self {
@@ -81,46 +81,62 @@ impl Graph {
         self.sources().map(|source| source.items_out.get()).sum()
     }
 
+    /// The share of the finished items that a checkpoint had stored, once its step has other
+    /// items to run. With several checkpoints, an item took no time only if all of them had it.
+    #[cfg(feature = "progress")]
+    pub(super) fn stored_share(&self) -> Option<f64> {
+        let shares = self.nodes.iter().filter_map(|Node { meter, .. }| {
+            let (finished, ran) = (meter.finished.get(), meter.finished.own());
+            let stored = finished.saturating_sub(ran);
+            (stored > 0 && meter.items_in.own() > 0).then(|| stored as f64 / finished as f64)
+        });
+        shares.min_by(f64::total_cmp)
+    }
+
     /// How many source items are finished: dropped on the way, or through the last step.
     ///
     /// It goes from the end to the sources, and takes off each node's finished items those whose
     /// results are still under way. Where an item has many results, or a result many items, that
     /// is an estimate, until nothing is under way. Counters are read against the flow, so a race
     /// can only make the answer lower.
-    pub(super) fn done(&self, Notes(told, ways): &mut Notes) -> u64 {
-        told.clear();
-        told.resize(self.nodes.len(), Told::Nothing);
-        ways.resize(self.nodes.len(), Way::Straight);
+    pub(super) fn done(&self, Scratch(downstream, paths): &mut Scratch) -> u64 {
+        downstream.clear();
+        downstream.resize(self.nodes.len(), Downstream::Unknown);
+        paths.resize(self.nodes.len(), Path::Straight);
         let mut sum = 0;
         for (index, Node { meter, inputs }) in self.nodes.iter().enumerate().rev() {
-            let done = match told[index] {
-                Told::Nothing => meter.finished.get(),
-                Told::Settled(settled) => items_behind(meter, settled),
-                Told::Dealt { dealt, open } => items_behind(meter, dealt.saturating_sub(open)),
-                Told::Zipped(done) => done,
-            };
-            let way = match (meter.profile.role, ways[index]) {
-                (Role::Concat, Way::Straight) | (Role::Broadcast | Role::Route, Way::Cut) => {
-                    Way::Merges
+            let done = match downstream[index] {
+                Downstream::Unknown => meter.finished.get(),
+                Downstream::Settled(settled) => items_behind(meter, settled),
+                Downstream::Split { dealt, open } => {
+                    items_behind(meter, dealt.saturating_sub(open))
                 }
-                (_, Way::Merges) if meter.has_left() => Way::Cut,
-                (_, way) => way,
+                Downstream::Zipped(done) => done,
             };
-            inputs.iter().for_each(|&input| ways[input] = way);
+            let path = match (meter.profile.role, paths[index]) {
+                (Role::Concat, Path::Straight) | (Role::Broadcast | Role::Route, Path::Left) => {
+                    Path::Merges
+                }
+                (_, Path::Merges) if meter.has_left() => Path::Left,
+                (_, path) => path,
+            };
+            inputs.iter().for_each(|&input| paths[input] = path);
             match meter.profile.role {
                 Role::Source => sum += done,
-                Role::Work(_) | Role::Flow => told[inputs[0]] = Told::Settled(done),
-                Role::Zip => inputs.iter().for_each(|&side| told[side] = Told::Zipped(done)),
-                Role::Concat => self.share_out(done, inputs, told),
+                Role::Work(_) | Role::Flow => downstream[inputs[0]] = Downstream::Settled(done),
+                Role::Zip => {
+                    inputs.iter().for_each(|&side| downstream[side] = Downstream::Zipped(done))
+                }
+                Role::Concat => self.share_out(done, inputs, downstream),
                 role @ (Role::Broadcast | Role::Route) => {
-                    let (dealt, others) = match told[inputs[0]] {
-                        Told::Dealt { dealt, open } => (dealt, open),
+                    let (dealt, others) = match downstream[inputs[0]] {
+                        Downstream::Split { dealt, open } => (dealt, open),
                         _ => (meter.inputs[0].dealt.get(), 0),
                     };
-                    let left_out = ways[index] == Way::Cut;
+                    let left_out = paths[index] == Path::Left;
                     let own = if left_out { 0 } else { meter.items_in.get().saturating_sub(done) };
                     let open = if role == Role::Route { others + own } else { others.max(own) };
-                    told[inputs[0]] = Told::Dealt { dealt, open };
+                    downstream[inputs[0]] = Downstream::Split { dealt, open };
                 }
             }
         }
@@ -128,16 +144,16 @@ impl Graph {
     }
 
     /// A `concat` does not know whose items are still under way, so each input gets its share.
-    fn share_out(&self, done: u64, inputs: &[usize], told: &mut [Told]) {
+    fn share_out(&self, done: u64, inputs: &[usize], downstream: &mut [Downstream]) {
         let mut all = 0;
         for &input in inputs {
             let given = self.nodes[input].meter.items_out.get();
-            told[input] = Told::Settled(given);
+            downstream[input] = Downstream::Settled(given);
             all += given;
         }
         let mut done = done.min(all);
         for &input in inputs {
-            if let Told::Settled(given) = &mut told[input] {
+            if let Downstream::Settled(given) = &mut downstream[input] {
                 let share = part(done, *given, all);
                 (done, all, *given) = (done - share, all - *given, share);
             }

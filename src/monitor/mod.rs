@@ -2,20 +2,26 @@
 
 #[cfg(feature = "progress")]
 mod bar;
+mod bottleneck;
 mod diagram;
 mod graph;
 mod progress;
+#[cfg(feature = "progress")]
+mod rate;
 mod report;
+#[cfg(feature = "progress")]
+mod screen;
 mod table;
 mod text;
 mod transit;
-mod verdict;
 
 use std::fmt;
 use std::sync::Arc;
 
 pub(crate) use diagram::chain;
 pub use report::{Report, StepReport};
+#[cfg(feature = "progress")]
+pub use screen::suspend_bars;
 
 use crate::Stage;
 use graph::Graph;

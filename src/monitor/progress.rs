@@ -1,11 +1,11 @@
-//! `on_progress`: a thread that reads the counters, and a link that has the last word.
+//! `on_progress`: a thread that reads the counters, and a link that makes the last call.
 
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, PoisonError, TryLockError};
 use std::task::Context;
 use std::time::{Duration, Instant};
 
-use super::graph::{Graph, Notes};
+use super::graph::{Graph, Scratch};
 use crate::engine::{
     AnyPull, BoxPull, Chunk, Demand, Flow, Meter, Profile, Pull, Pulled, Role, Scope, StepContext,
     Stopped, Yield, catch, discard,
@@ -20,6 +20,9 @@ const PERIOD: Duration = Duration::from_millis(60);
 pub(super) struct Tick {
     pub(super) done: u64,
     pub(super) total: Option<u64>,
+    /// See [`Graph::stored_share`].
+    #[cfg(feature = "progress")]
+    pub(super) stored: Option<f64>,
     #[cfg(feature = "progress")]
     pub(super) began: Instant,
     pub(super) last: bool,
@@ -48,10 +51,10 @@ impl<T: Send + 'static> Stage<T> {
     /// # Ok::<(), pipeln::Error>(())
     /// ```
     pub fn on_progress(self, mut f: impl FnMut(u64, Option<u64>) + Send + 'static) -> Self {
-        let mut told = None;
+        let mut reported = None;
         self.on_tick(move |Tick { done, total, last, .. }| {
-            if told != Some(done) && (done > 0 || last) {
-                told = Some(done);
+            if reported != Some(done) && (done > 0 || last) {
+                reported = Some(done);
                 f(done, total);
             }
         })
@@ -69,7 +72,7 @@ impl<T: Send + 'static> Stage<T> {
 struct Progress {
     /// The link is launched once, as it is in no step that could be cloned.
     listener: Mutex<Option<Listener>>,
-    launch: fn(AnyPull, Arc<Teller>, mpsc::Sender<()>) -> AnyPull,
+    launch: fn(AnyPull, Arc<Notifier>, mpsc::Sender<()>) -> AnyPull,
 }
 
 impl Link for Progress {
@@ -84,21 +87,21 @@ impl Link for Progress {
 
     fn launch(&self, upstream: AnyPull, context: StepContext, _: &Scope) -> Result<AnyPull> {
         let listener = self.listener.lock().unwrap_or_else(PoisonError::into_inner).take();
-        let teller = Arc::new(Teller {
+        let notifier = Arc::new(Notifier {
             graph: Graph::new(&context.meter),
             scope: context.scope.clone(),
             began: Instant::now(),
-            state: Mutex::new(State { listener, done: 0, notes: Notes::default() }),
+            state: Mutex::new(State { listener, done: 0, scratch: Scratch::default() }),
         });
         let (running, ended) = mpsc::channel();
-        let theirs = teller.clone();
+        let theirs = notifier.clone();
         // A refusal fails the scope by itself.
-        let _ = context.spawn_thread(move || theirs.keep_telling(&ended));
-        Ok((self.launch)(upstream, teller, running))
+        let _ = context.spawn_thread(move || theirs.run(&ended));
+        Ok((self.launch)(upstream, notifier, running))
     }
 }
 
-struct Teller {
+struct Notifier {
     graph: Graph,
     scope: Scope,
     began: Instant,
@@ -109,11 +112,11 @@ struct State {
     /// `None` after the last call.
     listener: Option<Listener>,
     done: u64,
-    notes: Notes,
+    scratch: Scratch,
 }
 
-impl Teller {
-    fn keep_telling(&self, ended: &mpsc::Receiver<()>) {
+impl Notifier {
+    fn run(&self, ended: &mpsc::Receiver<()>) {
         let mut due = self.began;
         while ended.recv_timeout(due.saturating_duration_since(Instant::now()))
             == Err(RecvTimeoutError::Timeout)
@@ -121,18 +124,20 @@ impl Teller {
         {
             due = Instant::now() + PERIOD;
             let _ =
-                self.tell(&mut self.state.lock().unwrap_or_else(PoisonError::into_inner), false);
+                self.notify(&mut self.state.lock().unwrap_or_else(PoisonError::into_inner), false);
             // However slow the listener, the last call must be able to get in.
             due = due.max(Instant::now() + PERIOD / 8);
         }
     }
 
-    fn tell(&self, state: &mut State, last: bool) -> Result<(), Stopped> {
+    fn notify(&self, state: &mut State, last: bool) -> Result<(), Stopped> {
         let Some(mut listener) = state.listener.take() else { return self.scope.check() };
-        state.done = state.done.max(self.graph.done(&mut state.notes));
+        state.done = state.done.max(self.graph.done(&mut state.scratch));
         let tick = Tick {
             done: state.done,
             total: self.graph.total(),
+            #[cfg(feature = "progress")]
+            stored: self.graph.stored_share(),
             #[cfg(feature = "progress")]
             began: self.began,
             last,
@@ -145,42 +150,43 @@ impl Teller {
 
 fn launch<T: 'static>(
     upstream: AnyPull,
-    teller: Arc<Teller>,
+    notifier: Arc<Notifier>,
     running: mpsc::Sender<()>,
 ) -> AnyPull {
-    AnyPull::new(Telling::<T> { upstream: Some(upstream.typed()), teller, _running: running })
+    AnyPull::new(Notifying::<T> { upstream: Some(upstream.typed()), notifier, _running: running })
 }
 
-struct Telling<T> {
+struct Notifying<T> {
     /// `None` after its end.
     upstream: Option<BoxPull<T>>,
-    teller: Arc<Teller>,
+    notifier: Arc<Notifier>,
     /// Ends the thread when it is dropped.
     _running: mpsc::Sender<()>,
 }
 
-impl<T> Pull<T> for Telling<T> {
+impl<T> Pull<T> for Notifying<T> {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<T>, demand: Demand) -> Pulled {
         if let Some(upstream) = &mut self.upstream {
             let flow = upstream.pull(cx, out, demand)?;
             // The last call waits for the next pull, so that it follows the last results.
             return Ok(self.upstream.take_if(|_| flow == Flow::End).map_or(flow, |_| Flow::More));
         }
-        let teller = &self.teller;
-        teller.tell(&mut teller.state.lock().unwrap_or_else(PoisonError::into_inner), true)?;
+        let notifier = &self.notifier;
+        notifier
+            .notify(&mut notifier.state.lock().unwrap_or_else(PoisonError::into_inner), true)?;
         Ok(Flow::End)
     }
 }
 
-impl<T> Drop for Telling<T> {
+impl<T> Drop for Notifying<T> {
     /// A run that is cut short has a last call too, unless that would mean waiting for another.
     fn drop(&mut self) {
         discard(self.upstream.take());
-        let mut state = match self.teller.state.try_lock() {
+        let mut state = match self.notifier.state.try_lock() {
             Ok(state) => state,
             Err(TryLockError::Poisoned(state)) => state.into_inner(),
             Err(TryLockError::WouldBlock) => return,
         };
-        let _ = self.teller.tell(&mut state, true);
+        let _ = self.notifier.notify(&mut state, true);
     }
 }

@@ -6,8 +6,9 @@ use hdrhistogram::Histogram;
 use serde::ser::SerializeStruct;
 use serde::{Serialize, Serializer};
 
+use super::bottleneck::{self, Cause, Diagnosis};
+use super::text::ratio;
 use super::transit::Transit;
-use super::verdict::{self, Culprit, Verdict};
 use crate::engine::{Meter, Role, Usage};
 
 /// A pipeline's statistics at one moment, from [`Monitor::report`](crate::Monitor::report).
@@ -54,10 +55,10 @@ impl Report {
         let (done, times) = transit.read(seen.map(|(_, last)| last));
 
         let seconds = elapsed.as_secs_f64();
-        let Verdict { culprit, advice } = verdict::judge(graph, &usages, seconds);
+        let Diagnosis { cause, advice } = bottleneck::diagnose(graph, &usages, seconds);
         let (mut sources, mut steps, mut bottleneck) = (Vec::new(), Vec::new(), None);
         for (index, (node, usage)) in graph.nodes.iter().zip(&usages).enumerate() {
-            if culprit == Some(Culprit::Step(index)) {
+            if cause == Some(Cause::Step(index)) {
                 bottleneck = Some(steps.len());
             }
             let list =
@@ -288,11 +289,6 @@ impl StepReport {
     pub fn held_up(&self) -> f64 {
         self.held_up
     }
-}
-
-/// `part / whole`, or 0 if there is no whole.
-pub(super) fn ratio(part: f64, whole: f64) -> f64 {
-    if whole > 0.0 { part / whole } else { 0.0 }
 }
 
 /// Times in nanoseconds, if there are any.

@@ -4,9 +4,8 @@ use std::fmt;
 
 use unicode_width::UnicodeWidthStr;
 
-use super::report::Latency;
-use super::text::{amount, count, counted, printable, shortened, time};
-use super::{Report, StepReport};
+use super::report::{Latency, Report, StepReport};
+use super::text::{amount, count, counted, printable, quoted, shortened, time};
 use crate::engine::Role;
 
 const COLUMNS: usize = 100;
@@ -110,11 +109,6 @@ fn mishaps(step: &StepReport) -> Option<String> {
     let some = counts.iter().filter(|(count, ..)| *count > 0);
     let some: Vec<_> = some.map(|&(count, one, many)| counted(count, one, many)).collect();
     (!some.is_empty()).then(|| format!("{} had {}.", quoted(step.name()), some.join(", ")))
-}
-
-/// A step's name inside a sentence.
-pub(super) fn quoted(name: &str) -> String {
-    format!("`{}`", shortened(&printable(name), 60))
 }
 
 fn wrapped(sentence: &str) -> String {

@@ -72,6 +72,16 @@ pub(super) fn counted(count: u64, one: &str, many: &str) -> String {
     format!("{count} {}", if count == 1 { one } else { many })
 }
 
+/// `part / whole`, or 0 if there is no whole.
+pub(super) fn ratio(part: f64, whole: f64) -> f64 {
+    if whole > 0.0 { part / whole } else { 0.0 }
+}
+
+/// A step's name inside a sentence.
+pub(super) fn quoted(name: &str) -> String {
+    format!("`{}`", shortened(&printable(name), 60))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

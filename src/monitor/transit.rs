@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
 
-use super::graph::{Graph, Notes};
+use super::graph::{Graph, Scratch};
 use crate::engine::{Mutex, Observer, Throttle, record};
 
 /// With more than this many stamps, they are thinned out.
@@ -32,14 +32,14 @@ struct Curves {
     /// How many items had entered at each time.
     stamps: VecDeque<(u64, Instant)>,
     times: Option<Histogram<u64>>,
-    notes: Notes,
+    scratch: Scratch,
 }
 
 impl Transit {
     pub(super) fn watch(graph: Graph) -> Arc<Self> {
         // A look takes longer in a larger graph.
         let interval = Duration::from_micros(100 + 2 * graph.nodes.len() as u64);
-        let (done_before, entered) = (graph.done(&mut Notes::default()), graph.entered());
+        let (done_before, entered) = (graph.done(&mut Scratch::default()), graph.entered());
         let curves = Mutex::new(Curves { entered, timed: entered, ..Curves::default() });
         let this =
             Arc::new(Self { graph, done_before, looks: Throttle::new(interval, 32), curves });
@@ -69,7 +69,7 @@ impl Observer for Transit {
 
 impl Curves {
     fn look(&mut self, graph: &Graph, now: Instant) -> u64 {
-        let (done, entered) = (graph.done(&mut self.notes), graph.entered());
+        let (done, entered) = (graph.done(&mut self.scratch), graph.entered());
         if entered > self.entered {
             self.entered = entered;
             if self.stamps.len() == MAX_STAMPS {

@@ -18,6 +18,13 @@ use serde::de::DeserializeOwned;
 /// assert_eq!(([Reading(Some(None))] | echo).wait()?, [Reading(Some(None))]);
 /// # Ok::<(), pipeln::Error>(())
 /// ```
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be sent to or from a worker process",
+    label = "its items and results must be `Serialize + DeserializeOwned + Send + 'static`",
+    note = "add `#[derive(serde::Serialize, serde::Deserialize)]`, and own the data: `String`, not `&str`",
+    note = "a `thread` step needs no serde"
+)]
 pub trait Item: Serialize + DeserializeOwned + Send + 'static {}
 
+#[diagnostic::do_not_recommend]
 impl<T: Serialize + DeserializeOwned + Send + 'static> Item for T {}

@@ -8,7 +8,6 @@ use super::item::Item;
 use super::parent::ProcessWork;
 use super::transport::Value;
 use crate::blocking::{Runner, Started};
-use crate::error::BoxError;
 use crate::verbs::blocking_verbs;
 use crate::{Error, Status, Step, Worker, kind};
 
@@ -17,15 +16,8 @@ macro_rules! pointer {
     (($($argument:ty),*) -> $output:ty) => { fn($($argument),*) -> $output };
 }
 
-// The compiler shows this call's first lines to a user whose closure captures something.
-blocking_verbs! {
-    function: pointer, // it captures nothing: pass data with `process::with(value)`
-    kind: "process", Process,
-    item: [Item],
-    state: ['static],
-    value: [Serialize + DeserializeOwned + 'static],
-    with_state: [Serialize + DeserializeOwned + 'static],
-}
+// The compiler shows this line to a user whose closure captures something.
+blocking_verbs!(process); // A function captures nothing: pass data with `process::with(value)`.
 
 /// How a worker's state is made and ended.
 struct Hooks<S> {

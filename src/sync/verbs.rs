@@ -7,14 +7,7 @@ use crate::blocking::{Hooks, Inline, Runner, Started};
 use crate::verbs::{blocking_verbs, closure};
 use crate::{Step, kind};
 
-blocking_verbs! {
-    function: closure,
-    kind: "sync", Sync,
-    item: [Send + 'static],
-    state: [Send + 'static],
-    value: [Clone + Send + 'static],
-    with_state: ['static],
-}
+blocking_verbs!(sync);
 
 fn step<S: 'static, T, U, F, R>(
     hooks: Hooks<S>,

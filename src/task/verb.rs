@@ -8,14 +8,29 @@ use pin_project::pin_project;
 
 use crate::Result;
 
+/// Any future. It is there for what the compiler says of a function that returns something else.
+#[diagnostic::on_unimplemented(
+    message = "the function of a `task` step must be async, and this one returns `{Self}`",
+    note = "write `async |x| ..`, or use `thread` for a function that computes or blocks"
+)]
+pub trait AnyFuture: Future {}
+
+#[diagnostic::do_not_recommend]
+impl<F: Future> AnyFuture for F {}
+
 /// A function that borrows a worker's state for as long as its future lives.
 ///
 /// It lets a bound say that the future is `Send`. Every suitable closure has it.
+#[diagnostic::on_unimplemented(
+    message = "the function of a `task` step must be async, and its future `Send`",
+    note = "write `async |x| ..`, or use `thread` for a function that computes or blocks"
+)]
 pub trait Lend<'a, S, T, R> {
     #[doc(hidden)]
     fn lend(self, state: &'a mut S, item: T) -> impl Future<Output = R> + Send;
 }
 
+#[diagnostic::do_not_recommend]
 impl<'a, S: 'a, T, R, F, Fut> Lend<'a, S, T, R> for F
 where
     F: FnOnce(&'a mut S, T) -> Fut,
@@ -28,11 +43,16 @@ where
 }
 
 /// Like [`Lend`], for a function that borrows the item too.
+#[diagnostic::on_unimplemented(
+    message = "the function of a `task` step must be async, and its future `Send`",
+    note = "write `async |x| ..`, or use `thread` for a function that computes or blocks"
+)]
 pub trait LendBoth<'a, 'b, S, T, R> {
     #[doc(hidden)]
     fn lend(self, state: &'a mut S, item: &'b T) -> impl Future<Output = R> + Send;
 }
 
+#[diagnostic::do_not_recommend]
 impl<'a, 'b, S: 'a, T: 'b, R, F, Fut> LendBoth<'a, 'b, S, T, R> for F
 where
     F: FnOnce(&'a mut S, &'b T) -> Fut,
@@ -45,11 +65,16 @@ where
 }
 
 /// Like [`Lend`], for a function that borrows only the item.
+#[diagnostic::on_unimplemented(
+    message = "the function of a `task` step must be async, and its future `Send`",
+    note = "write `async |x| ..`, or use `thread` for a function that computes or blocks"
+)]
 pub trait LendItem<'a, T, R> {
     #[doc(hidden)]
     fn lend(self, item: &'a T) -> impl Future<Output = R> + Send;
 }
 
+#[diagnostic::do_not_recommend]
 impl<'a, T: 'a, R, F, Fut> LendItem<'a, T, R> for F
 where
     F: FnOnce(&'a T) -> Fut,

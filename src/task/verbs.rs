@@ -1,11 +1,13 @@
 //! The public verbs, and the hooks that give each worker a state.
+//!
+//! A `Lend` bound stands before `AsyncFnOnce`, as the compiler reports the first that fails.
 
 use std::convert::Infallible;
 
 use futures::{FutureExt, Stream, StreamExt, TryFutureExt, TryStreamExt};
 
 use super::hooks::Hooks;
-use super::verb::{Apply, Expand, Keep, Lend, LendBoth, LendItem, Stateless, Verb};
+use super::verb::{AnyFuture, Apply, Expand, Keep, Lend, LendBoth, LendItem, Stateless, Verb};
 use crate::error::BoxError;
 use crate::verbs::{docs, example, stateful_type};
 use crate::{Error, Status, Step, Worker, kind};
@@ -21,7 +23,7 @@ pub fn with<S: Clone + Send + 'static>(value: S) -> Stateful<S, kind::With> {
 pub fn on_start<S, Fut>(f: impl FnOnce(Worker) -> Fut + Clone + Send + 'static) -> Stateful<S>
 where
     S: Send + 'static,
-    Fut: Future<Output = S> + Send + 'static,
+    Fut: AnyFuture<Output = S> + Send + 'static,
 {
     Stateful::new(Hooks::new(|worker| f(worker).map(Ok)))
 }
@@ -33,7 +35,7 @@ pub fn try_on_start<S, E, Fut>(
 where
     S: Send + 'static,
     E: Into<BoxError> + 'static,
-    Fut: Future<Output = Result<S, E>> + Send + 'static,
+    Fut: AnyFuture<Output = Result<S, E>> + Send + 'static,
 {
     Stateful::new(Hooks::new(|worker| f(worker).map_err(Error::failed)))
 }
@@ -51,7 +53,7 @@ pub fn map<T, U, Fut>(f: impl FnOnce(T) -> Fut + Clone + Send + 'static) -> Step
 where
     T: Send + 'static,
     U: Send + 'static,
-    Fut: Future<Output = U> + Send + 'static,
+    Fut: AnyFuture<Output = U> + Send + 'static,
 {
     stateless().map(move |_: &mut (), item| f(item))
 }
@@ -68,7 +70,7 @@ where
     T: Send + 'static,
     U: Send + 'static,
     E: Into<BoxError> + 'static,
-    Fut: Future<Output = Result<U, E>> + Send + 'static,
+    Fut: AnyFuture<Output = Result<U, E>> + Send + 'static,
 {
     stateless().try_map(move |_: &mut (), item| f(item))
 }
@@ -81,7 +83,7 @@ where
 pub fn filter<T, F>(f: F) -> Step<T, T, kind::Task>
 where
     T: Send + 'static,
-    F: AsyncFnOnce(&T) -> bool + for<'a> LendItem<'a, T, bool> + Clone + Send + 'static,
+    F: for<'a> LendItem<'a, T, bool> + AsyncFnOnce(&T) -> bool + Clone + Send + 'static,
 {
     stateless().step("filter", Keep(Stateless(f), Ok))
 }
@@ -92,8 +94,8 @@ pub fn try_filter<T, E, F>(f: F) -> Step<T, T, kind::Task>
 where
     T: Send + 'static,
     E: Into<BoxError> + 'static,
-    F: AsyncFnOnce(&T) -> Result<bool, E>
-        + for<'a> LendItem<'a, T, Result<bool, E>>
+    F: for<'a> LendItem<'a, T, Result<bool, E>>
+        + AsyncFnOnce(&T) -> Result<bool, E>
         + Clone
         + Send
         + 'static,
@@ -138,7 +140,7 @@ where
 pub fn each<T, Fut>(f: impl FnOnce(T) -> Fut + Clone + Send + 'static) -> Step<T, (), kind::Task>
 where
     T: Send + 'static,
-    Fut: Future<Output = ()> + Send + 'static,
+    Fut: AnyFuture<Output = ()> + Send + 'static,
 {
     stateless().each(move |_: &mut (), item| f(item))
 }
@@ -151,7 +153,7 @@ pub fn try_each<T, E, Fut>(
 where
     T: Send + 'static,
     E: Into<BoxError> + 'static,
-    Fut: Future<Output = Result<(), E>> + Send + 'static,
+    Fut: AnyFuture<Output = Result<(), E>> + Send + 'static,
 {
     stateless().try_each(move |_: &mut (), item| f(item))
 }
@@ -169,7 +171,7 @@ impl<S: Send + 'static> Stateful<S, kind::With> {
     ) -> Stateful<R>
     where
         R: Send + 'static,
-        Fut: Future<Output = R> + Send + 'static,
+        Fut: AnyFuture<Output = R> + Send + 'static,
     {
         self.try_on_start(|value, worker| f(value, worker).map(Ok::<_, Infallible>))
     }
@@ -182,7 +184,7 @@ impl<S: Send + 'static> Stateful<S, kind::With> {
     where
         R: Send + 'static,
         E: Into<BoxError> + 'static,
-        Fut: Future<Output = Result<R, E>> + Send + 'static,
+        Fut: AnyFuture<Output = Result<R, E>> + Send + 'static,
     {
         let hooks = self.hooks;
         Stateful::new(Hooks::new(move |worker| async move {
@@ -198,7 +200,7 @@ impl<S: Send + 'static, M> Stateful<S, M> {
         f: impl FnOnce(S, Status) -> Fut + Clone + Send + 'static,
     ) -> Stateful<S>
     where
-        Fut: Future<Output = ()> + Send + 'static,
+        Fut: AnyFuture<Output = ()> + Send + 'static,
     {
         Stateful::new(self.hooks.on_done(f))
     }
@@ -208,7 +210,7 @@ impl<S: Send + 'static, M> Stateful<S, M> {
     where
         T: Send + 'static,
         U: Send + 'static,
-        F: AsyncFnOnce(&mut S, T) -> U + for<'a> Lend<'a, S, T, U> + Clone + Send + 'static,
+        F: for<'a> Lend<'a, S, T, U> + AsyncFnOnce(&mut S, T) -> U + Clone + Send + 'static,
     {
         self.step("map", Apply(f, |result| Ok(Some(result))))
     }
@@ -219,8 +221,8 @@ impl<S: Send + 'static, M> Stateful<S, M> {
         T: Send + 'static,
         U: Send + 'static,
         E: Into<BoxError> + 'static,
-        F: AsyncFnOnce(&mut S, T) -> Result<U, E>
-            + for<'a> Lend<'a, S, T, Result<U, E>>
+        F: for<'a> Lend<'a, S, T, Result<U, E>>
+            + AsyncFnOnce(&mut S, T) -> Result<U, E>
             + Clone
             + Send
             + 'static,
@@ -235,8 +237,8 @@ impl<S: Send + 'static, M> Stateful<S, M> {
     pub fn filter<T, F>(self, f: F) -> Step<T, T, kind::Task>
     where
         T: Send + 'static,
-        F: AsyncFnOnce(&mut S, &T) -> bool
-            + for<'a, 'b> LendBoth<'a, 'b, S, T, bool>
+        F: for<'a, 'b> LendBoth<'a, 'b, S, T, bool>
+            + AsyncFnOnce(&mut S, &T) -> bool
             + Clone
             + Send
             + 'static,
@@ -249,8 +251,8 @@ impl<S: Send + 'static, M> Stateful<S, M> {
     where
         T: Send + 'static,
         E: Into<BoxError> + 'static,
-        F: AsyncFnOnce(&mut S, &T) -> Result<bool, E>
-            + for<'a, 'b> LendBoth<'a, 'b, S, T, Result<bool, E>>
+        F: for<'a, 'b> LendBoth<'a, 'b, S, T, Result<bool, E>>
+            + AsyncFnOnce(&mut S, &T) -> Result<bool, E>
             + Clone
             + Send
             + 'static,
@@ -292,7 +294,7 @@ impl<S: Send + 'static, M> Stateful<S, M> {
     pub fn each<T, F>(self, f: F) -> Step<T, (), kind::Task>
     where
         T: Send + 'static,
-        F: AsyncFnOnce(&mut S, T) + for<'a> Lend<'a, S, T, ()> + Clone + Send + 'static,
+        F: for<'a> Lend<'a, S, T, ()> + AsyncFnOnce(&mut S, T) + Clone + Send + 'static,
     {
         self.step("each", Apply(f, |()| Ok(None)))
     }
@@ -302,8 +304,8 @@ impl<S: Send + 'static, M> Stateful<S, M> {
     where
         T: Send + 'static,
         E: Into<BoxError> + 'static,
-        F: AsyncFnOnce(&mut S, T) -> Result<(), E>
-            + for<'a> Lend<'a, S, T, Result<(), E>>
+        F: for<'a> Lend<'a, S, T, Result<(), E>>
+            + AsyncFnOnce(&mut S, T) -> Result<(), E>
             + Clone
             + Send
             + 'static,

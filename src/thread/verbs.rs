@@ -8,14 +8,7 @@ use crate::engine::pool::KindConfig;
 use crate::verbs::{blocking_verbs, closure};
 use crate::{Step, kind};
 
-blocking_verbs! {
-    function: closure,
-    kind: "thread", Thread,
-    item: [Send + 'static],
-    state: ['static],
-    value: [Clone + Send + 'static],
-    with_state: ['static],
-}
+blocking_verbs!(thread);
 
 fn step<S: 'static, T: Send + 'static, U: Send + 'static, F: Send + Sync + 'static>(
     hooks: Hooks<S>,

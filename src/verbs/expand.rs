@@ -61,6 +61,7 @@ macro_rules! verbs {
             where
                 $($bound)*
             {
+                $crate::verbs::warn_of_futures::<$result>($kind, stringify!($verb));
                 let flat = stringify!($shape) == "flat";
                 step(Hooks::none(), stringify!($verb), flat, f, |f, started| {
                     started.$shape(move |(), $item| {
@@ -81,6 +82,7 @@ macro_rules! verbs {
                 where
                     $($bound)*
                 {
+                    $crate::verbs::warn_of_futures::<$result>($kind, stringify!($verb));
                     let flat = stringify!($shape) == "flat";
                     step(self.hooks, stringify!($verb), flat, f, |f, started| {
                         started.$shape(move |state, $item| {

@@ -1,7 +1,8 @@
 //! The signatures and meanings of the blocking kinds' hooks and verbs.
 
 /// Defines a blocking kind's public items. The kind has a type `Hooks` and a function `step` in
-/// scope, and says what it asks of the user's types:
+/// scope. Its call is one line, because the compiler quotes it in every error about a bound.
+/// What each kind asks of the user's types stands here:
 ///
 /// | Argument | Is |
 /// |---|---|
@@ -12,6 +13,36 @@
 /// | `with_state` | those of that value, where `on_start` takes it |
 #[rustfmt::skip]
 macro_rules! blocking_verbs {
+    (process) => {
+        $crate::verbs::blocking_verbs! {
+            function: pointer,
+            kind: "process", Process,
+            item: [Item],
+            state: ['static],
+            value: [Serialize + DeserializeOwned + 'static],
+            with_state: [Serialize + DeserializeOwned + 'static],
+        }
+    };
+    (thread) => {
+        $crate::verbs::blocking_verbs! {
+            function: closure,
+            kind: "thread", Thread,
+            item: [Send + 'static],
+            state: ['static],
+            value: [Clone + Send + 'static],
+            with_state: ['static],
+        }
+    };
+    (sync) => {
+        $crate::verbs::blocking_verbs! {
+            function: closure,
+            kind: "sync", Sync,
+            item: [Send + 'static],
+            state: [Send + 'static],
+            value: [Clone + Send + 'static],
+            with_state: ['static],
+        }
+    };
     (
         function: $function:ident,
         kind: $kind:literal, $marker:ident,
@@ -20,6 +51,8 @@ macro_rules! blocking_verbs {
         value: [$($value:tt)*],
         with_state: [$($with_state:tt)*],
     ) => {
+        use $crate::error::BoxError;
+
         $crate::verbs::stateful_type!($kind, "");
 
         #[doc = $crate::verbs::docs!(with, $kind, "")]
@@ -36,7 +69,7 @@ macro_rules! blocking_verbs {
         pub fn try_on_start<S, E>(f: $function!(($crate::Worker) -> Result<S, E>)) -> Stateful<S>
         where
             S: $($state)*,
-            E: Into<$crate::error::BoxError> + 'static,
+            E: Into<BoxError> + 'static,
         {
             Stateful::new(Hooks::try_on_start(f))
         }
@@ -57,7 +90,7 @@ macro_rules! blocking_verbs {
             ) -> Stateful<R>
             where
                 R: $($state)*,
-                E: Into<$crate::error::BoxError> + 'static,
+                E: Into<BoxError> + 'static,
             {
                 Stateful::new(self.hooks.then_try_start(f))
             }
@@ -96,7 +129,10 @@ macro_rules! blocking_verbs {
                 "|n, x: u32| x.checked_mul(*n).ok_or(\"too large\")",
                 "assert_eq!(([1, 2] | step).wait()?, [10, 20]);";
             fn try_map<T, U, E>(T) -> Result<U, E>, gives U,
-            where [T: $($item)*, U: $($item)*, E: Into<$crate::error::BoxError> + 'static];
+            where [
+                T: $($item)*, U: $($item)*,
+                E: Into<BoxError> + 'static, // after `?`, end in `pipeln::ok(value)`
+            ];
             single |item| f(item) => |result| result.map(Some).map_err(Into::into);
 
             /// Keeps the items for which `f` is true.
@@ -111,7 +147,10 @@ macro_rules! blocking_verbs {
                 "|n, x: &i64| u32::try_from(*x).map(|x| x > *n)",
                 "assert_eq!(([5, 15] | step).wait()?, [15]);";
             fn try_filter<T, E>(&T) -> Result<bool, E>, gives T,
-            where [T: $($item)*, E: Into<$crate::error::BoxError> + 'static];
+            where [
+                T: $($item)*,
+                E: Into<BoxError> + 'static, // after `?`, end in `pipeln::ok(value)`
+            ];
             single |item| f(&item) => |keep| Ok(keep.map_err(Into::into)?.then_some(item));
 
             /// Turns each item into any number of results. They are read lazily, so they may be
@@ -141,8 +180,8 @@ macro_rules! blocking_verbs {
             where [
                 T: $($item)*,
                 U: $($item)*,
-                E: Into<$crate::error::BoxError> + 'static,
-                R: Into<$crate::error::BoxError> + 'static,
+                E: Into<BoxError> + 'static,
+                R: Into<BoxError> + 'static,
                 I: IntoIterator<Item = Result<U, R>, IntoIter: $($state)*> + 'static,
             ];
             flat |item| f(item) => |opened| $crate::blocking::results(opened);
@@ -159,7 +198,10 @@ macro_rules! blocking_verbs {
                 "|n, x: u32| if x < *n { Ok(()) } else { Err(\"too large\") }",
                 "assert_eq!(([1, 2] | step).wait()?, []);";
             fn try_each<T, E>(T) -> Result<(), E>, gives (),
-            where [T: $($item)*, E: Into<$crate::error::BoxError> + 'static];
+            where [
+                T: $($item)*,
+                E: Into<BoxError> + 'static, // after `?`, end in `pipeln::ok(value)`
+            ];
             single |item| f(item) => |done| done.map(|()| None).map_err(Into::into);
         }
     };

@@ -1,6 +1,12 @@
 //! What the test binaries share.
 #![allow(unreachable_pub, dead_code, unused_imports, unused_macros)]
 
+#[cfg(target_os = "linux")]
+pub mod terminal;
+mod warnings;
+
+pub use warnings::Warnings;
+
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -93,6 +99,16 @@ pub fn example(name: &str) -> PathBuf {
     let path = exe.ancestors().nth(2).unwrap().join("examples").join(name);
     assert!(path.exists(), "build the example `{name}` first, as a plain `cargo test` does");
     path
+}
+
+/// The library that cargo has just built, for a test that runs the compiler.
+pub fn library() -> PathBuf {
+    let exe = std::env::current_exe().unwrap();
+    let libraries = std::fs::read_dir(exe.parent().unwrap()).unwrap().flatten().filter(|file| {
+        let name = file.file_name().to_string_lossy().into_owned();
+        name.starts_with("libpipeln-") && name.ends_with(".rlib")
+    });
+    libraries.max_by_key(|file| file.metadata().unwrap().modified().unwrap()).unwrap().path()
 }
 
 /// `#[test]` functions under the [`watchdog`].

@@ -5,6 +5,7 @@
 mod common;
 
 mod checksum;
+mod errors;
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Command, Stdio};

@@ -4,12 +4,13 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod bars;
+mod bottleneck;
 mod diagram;
 mod events;
 mod progress;
 mod shapes;
 mod table;
-mod verdict;
 
 use std::time::Duration;
 

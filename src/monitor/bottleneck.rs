@@ -5,13 +5,12 @@
 //! their loads add up, and the largest part takes the blame.
 
 use super::graph::Graph;
-use super::report::ratio;
-use super::table::quoted;
+use super::text::{quoted, ratio};
 use crate::engine::{Meter, Role, Usage, cpu};
 
 /// A source or step is named by its place in the graph.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Culprit {
+pub(super) enum Cause {
     Source(usize),
     Step(usize),
     Reader,
@@ -19,8 +18,8 @@ pub(super) enum Culprit {
     OtherBranch,
 }
 
-pub(super) struct Verdict {
-    pub(super) culprit: Option<Culprit>,
+pub(super) struct Diagnosis {
+    pub(super) cause: Option<Cause>,
     pub(super) advice: String,
 }
 
@@ -31,105 +30,102 @@ const OUTSIDE: f64 = 0.92;
 
 /// The load of the nodes on one thread, and the largest part of it.
 #[derive(Clone, Copy, Default)]
-struct Strand {
+struct ThreadLoad {
     load: f64,
-    largest: Option<(f64, Culprit)>,
+    largest: Option<(f64, Cause)>,
 }
 
-impl Strand {
-    fn with(self, load: f64, culprit: Culprit) -> Self {
-        let largest = self.largest.filter(|(largest, _)| *largest > load).or(Some((load, culprit)));
+impl ThreadLoad {
+    fn with(self, load: f64, cause: Cause) -> Self {
+        let largest = self.largest.filter(|(largest, _)| *largest > load).or(Some((load, cause)));
         Self { load: self.load + load, largest }
     }
 
-    fn suspect(self) -> Option<(f64, Culprit)> {
-        let (_, culprit) = self.largest?;
-        let weight = if matches!(culprit, Culprit::Step(_)) { 1.0 } else { OUTSIDE };
-        Some((self.load.min(1.0) * weight, culprit))
+    fn candidate(self) -> Option<(f64, Cause)> {
+        let (_, cause) = self.largest?;
+        let weight = if matches!(cause, Cause::Step(_)) { 1.0 } else { OUTSIDE };
+        Some((self.load.min(1.0) * weight, cause))
     }
 }
 
-pub(super) fn judge(graph: &Graph, usages: &[Usage], elapsed: f64) -> Verdict {
-    let suspects = suspects(graph, usages, elapsed);
-    let worst = suspects.into_iter().max_by(|a, b| a.0.total_cmp(&b.0));
-    let culprit = worst.filter(|(load, _)| *load >= NEGLIGIBLE).map(|(_, culprit)| culprit);
-    let advice = match culprit {
-        Some(Culprit::Step(index)) => {
+pub(super) fn diagnose(graph: &Graph, usages: &[Usage], elapsed: f64) -> Diagnosis {
+    let candidates = candidates(graph, usages, elapsed);
+    let worst = candidates.into_iter().max_by(|a, b| a.0.total_cmp(&b.0));
+    let cause = worst.filter(|(load, _)| *load >= NEGLIGIBLE).map(|(_, cause)| cause);
+    let advice = match cause {
+        Some(Cause::Step(index)) => {
             let cores_used = ratio(usages.iter().map(|usage| usage.spent.cpu).sum(), elapsed);
             advise(&graph.nodes[index].meter, &usages[index], cores_used)
         }
-        Some(Culprit::Source(index)) => format!(
+        Some(Cause::Source(index)) => format!(
             "The source{} is the limit: the steps wait for its items, so make it give them faster.",
             which_source(graph, index),
         ),
-        Some(Culprit::Reader) => {
+        Some(Cause::Reader) => {
             "The reader is the limit: results wait for it, so read faster or move its work into a step.".into()
         }
-        Some(Culprit::OtherBranch) => {
+        Some(Cause::OtherBranch) => {
             "Another branch is the limit: it holds this one up, so watch that branch.".into()
         }
         None if elapsed == 0.0 => "Nothing has run while it was watched.".into(),
         None => "Nothing stands out as the limit: run more items to find it.".into(),
     };
-    Verdict { culprit, advice }
+    Diagnosis { cause, advice }
 }
 
 /// Everything that could be the limit, with the share of the time that it was busy.
-fn suspects(graph: &Graph, usages: &[Usage], elapsed: f64) -> Vec<(f64, Culprit)> {
-    let mut suspects = Vec::new();
-    let mut strands: Vec<Strand> = Vec::new();
+fn candidates(graph: &Graph, usages: &[Usage], elapsed: f64) -> Vec<(f64, Cause)> {
+    let mut candidates = Vec::new();
+    let mut loads: Vec<ThreadLoad> = Vec::new();
     // For nodes without a probe: the source, while no step with workers lies in between, and
     // otherwise how much the last such step was held up.
     let mut behind: Vec<Result<usize, f64>> = Vec::new();
     for (index, (node, usage)) in graph.nodes.iter().zip(usages).enumerate() {
         let Usage { workers, pulls, .. } = usage;
-        let heaviest = node
-            .inputs
-            .iter()
-            .map(|&input| strands[input])
-            .max_by(|a, b| a.load.total_cmp(&b.load));
+        let heaviest =
+            node.inputs.iter().map(|&input| loads[input]).max_by(|a, b| a.load.total_cmp(&b.load));
         let (before, input) = (heaviest.unwrap_or_default(), node.inputs.first().copied());
         let mut origin = input.map_or(Ok(index), |input| behind[input]);
         let of_pulls = |time: f64| ratio(time, pulls.total()) * ratio(usage.span(), elapsed);
 
-        let strand = if workers.is_kept() {
+        let thread = if workers.is_kept() {
             let share = |time: f64| ratio(time, workers.total()) * ratio(workers.elapsed, elapsed);
-            suspects.push((share(workers.working + workers.spare), Culprit::Step(index)));
+            candidates.push((share(workers.working + workers.spare), Cause::Step(index)));
             if let Some(source) = origin.ok().filter(|&source| !usages[source].pulls.is_kept()) {
                 let load = share(workers.starved - workers.spare) - before.load;
-                suspects.push((load * OUTSIDE, Culprit::Source(source)));
+                candidates.push((load * OUTSIDE, Cause::Source(source)));
             }
             origin = Err(share(workers.held_up - workers.spare));
-            Strand::default()
+            ThreadLoad::default()
         } else if node.meter.profile.role == Role::Source {
-            suspects
-                .push((of_pulls(pulls.working + pulls.waiting) * OUTSIDE, Culprit::Source(index)));
-            before.with(of_pulls(pulls.working), Culprit::Source(index))
+            candidates
+                .push((of_pulls(pulls.working + pulls.waiting) * OUTSIDE, Cause::Source(index)));
+            before.with(of_pulls(pulls.working), Cause::Source(index))
         } else if pulls.is_kept() {
-            before.with(of_pulls(pulls.working + pulls.waiting), Culprit::Step(index))
+            before.with(of_pulls(pulls.working + pulls.waiting), Cause::Step(index))
         } else {
-            before.with(ratio(usage.running, elapsed), Culprit::Step(index))
+            before.with(ratio(usage.running, elapsed), Cause::Step(index))
         };
         if let (Role::Broadcast | Role::Route, Some(input)) = (node.meter.profile.role, input) {
             // This branch waited while their common input had items to give.
             let theirs = &usages[input].pulls;
             let load = of_pulls(pulls.starved) - 1.0 + ratio(theirs.held_up, theirs.total());
             // A branch that is in the graph speaks for itself.
-            suspects.push((load / 2.0, Culprit::OtherBranch));
+            candidates.push((load / 2.0, Cause::OtherBranch));
         }
-        suspects.extend(strand.suspect());
-        strands.push(strand);
+        candidates.extend(thread.candidate());
+        loads.push(thread);
         behind.push(origin);
     }
 
     let last = graph.nodes.len() - 1;
-    let (strand, end) = (strands[last], &usages[last]);
+    let (thread, end) = (loads[last], &usages[last]);
     let reader = match end.pulls.is_kept() {
         true => ratio(end.pulls.held_up, end.pulls.total()) * ratio(end.span(), elapsed),
-        false => (behind[last].err().unwrap_or(0.0) - strand.load).max(0.0),
+        false => (behind[last].err().unwrap_or(0.0) - thread.load).max(0.0),
     };
-    suspects.extend(strand.with(reader, Culprit::Reader).suspect());
-    suspects
+    candidates.extend(thread.with(reader, Cause::Reader).candidate());
+    candidates
 }
 
 /// Tells a source from the others, if there are any, by its place in the table.
