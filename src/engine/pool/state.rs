@@ -9,7 +9,7 @@ use super::feed::Upstream;
 use super::queue::Queue;
 use super::results::Results;
 use super::{Desk, KindConfig, StepOptions};
-use crate::engine::pace::Pace;
+use crate::engine::scheduler::BatchSize;
 use crate::engine::{BoxPull, Meter, Mutex, Occupancy, StepContext, Timer, Window};
 
 pub(super) type SharedDesk<T, U> = Arc<Mutex<Desk<T, U>>>;
@@ -85,8 +85,8 @@ pub(super) struct State<T, U> {
     pub(super) window: Window,
     /// For the results of a `flat_map`.
     pub(super) result_window: Window,
-    pub(super) pace: Pace,
-    pub(super) result_pace: Pace,
+    pub(super) pace: BatchSize,
+    pub(super) result_pace: BatchSize,
 
     pub(super) seats: Vec<Seat<T, U>>,
     /// How many seats there are for each [`Doing`].
@@ -150,8 +150,8 @@ impl<T, U> State<T, U> {
             cut: None,
             window: window(size_of::<T>().max(size_of::<U>())),
             result_window: window(size_of::<U>()),
-            pace: Pace::new(config.batch_time),
-            result_pace: Pace::new(config.batch_time),
+            pace: BatchSize::new(config.batch_time, 1),
+            result_pace: BatchSize::new(config.batch_time, 1),
             seats: Vec::new(),
             counts: [0; 7],
             target: if keyed && unreal { MANY } else { workers },
@@ -265,7 +265,7 @@ impl<T, U> State<T, U> {
     }
 
     pub(super) fn batch(&self) -> usize {
-        if self.singly { 1 } else { self.pace.batch() }
+        if self.singly { 1 } else { self.pace.get() }
     }
 
     pub(super) fn cores(&self) -> usize {
@@ -286,7 +286,7 @@ impl<T, U> State<T, U> {
             // The window shrinks with `autoscale` too; that must not stall the oldest item.
             size.saturating_sub(used).max(usize::from(self.ordered && self.unread() == 0))
         };
-        free.min(self.result_pace.batch()).min((size / self.target.saturating_mul(2)).max(1))
+        free.min(self.result_pace.get()).min((size / self.target.saturating_mul(2)).max(1))
     }
 
     /// Collects a desk's results, and takes back all but `items` of its unstarted items and all

@@ -1,7 +1,5 @@
 //! `autoscale`: measures a pool in rounds, on the clock's thread, and resizes it after each.
 
-mod policy;
-
 use std::sync::{Arc, Weak};
 use std::task::{Wake, Waker};
 use std::time::{Duration, Instant};
@@ -9,8 +7,8 @@ use std::time::{Duration, Instant};
 use super::Pool;
 use super::state::Doing;
 use crate::Result;
+use crate::engine::scheduler::{Autoscale, Round};
 use crate::engine::{Mutex, Role, Timer, Usage, cpu, wake_fn};
-use policy::{Policy, Round};
 
 /// The least and the most time between two looks at the pool.
 const LOOKS: (Duration, Duration) = (Duration::from_millis(4), Duration::from_millis(100));
@@ -23,7 +21,7 @@ struct Controller<T: Send + 'static, U: Send + 'static> {
 
 struct State {
     timer: Timer,
-    policy: Policy,
+    policy: Autoscale,
     /// The beginning of the round; `None` while new workers are starting.
     start: Option<Reading>,
     resized: Instant,
@@ -38,7 +36,7 @@ struct Reading {
 
 pub(super) fn start<T: Send + 'static, U: Send + 'static>(pool: &Arc<Pool<T, U>>) -> Result<()> {
     pool.context.meter.watch();
-    let (now, policy) = (Instant::now(), Policy::new(pool.options.workers, pool.config.cores));
+    let (now, policy) = (Instant::now(), Autoscale::new(pool.options.workers, pool.config.cores));
     let state = State { timer: Timer::new()?, policy, start: None, resized: now };
     let controller =
         Arc::new(Controller { pool: Arc::downgrade(pool), state: Mutex::new(Some(state)) });

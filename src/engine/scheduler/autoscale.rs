@@ -5,16 +5,16 @@
 
 /// What a step did in a stretch of time with one number of workers.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Round {
-    pub(super) workers: usize,
-    pub(super) seconds: f64,
-    pub(super) done: u64,
+pub(crate) struct Round {
+    pub(crate) workers: usize,
+    pub(crate) seconds: f64,
+    pub(crate) done: u64,
     /// The mean number of workers that were working.
-    pub(super) busy: f64,
+    pub(crate) busy: f64,
     /// The share of their work that was computing.
-    pub(super) computing: Option<f64>,
+    pub(crate) computing: Option<f64>,
     /// The step alone kept all the cores busy.
-    pub(super) saturated: bool,
+    pub(crate) saturated: bool,
 }
 
 impl Round {
@@ -45,7 +45,7 @@ impl Round {
 }
 
 #[derive(Debug)]
-pub(super) struct Policy {
+pub(crate) struct Autoscale {
     range: (usize, usize),
     cores: usize,
     /// The round before the change that is on trial.
@@ -61,11 +61,11 @@ pub(super) struct Policy {
     computing: Option<f64>,
 }
 
-impl Policy {
+impl Autoscale {
     const FIRST_REST: u32 = 1;
     const LONGEST_REST: u32 = 16;
 
-    pub(super) fn new(range: (usize, usize), cores: usize) -> Self {
+    pub(crate) fn new(range: (usize, usize), cores: usize) -> Self {
         let (rest, next_rest) = (0, Self::FIRST_REST);
         Self {
             range,
@@ -80,7 +80,7 @@ impl Policy {
     }
 
     /// Ends the round with a number of workers, or lets it go on.
-    pub(super) fn judge(&mut self, round: &Round) -> Option<usize> {
+    pub(crate) fn judge(&mut self, round: &Round) -> Option<usize> {
         let next = self.choose(round)?.clamp(self.range.0, self.range.1);
         self.computing = round.computing.or(self.computing);
         Some(next)
@@ -159,7 +159,9 @@ impl Policy {
             return Some(before.workers);
         }
         // The best rate stays the measure, so that small losses cannot add up.
-        round.is_over(3.0).then(|| self.cut(if loss > 0.0 { before } else { round }, round.workers))
+        round
+            .is_over(3.0)
+            .then(|| self.shrink(if loss > 0.0 { before } else { round }, round.workers))
     }
 
     fn work_has_changed(&self, round: &Round) -> bool {
@@ -176,7 +178,7 @@ impl Policy {
         } else if self.upwards {
             self.grow(round, most)
         } else {
-            self.cut(round, round.workers)
+            self.shrink(round, round.workers)
         }
     }
 
@@ -195,7 +197,7 @@ impl Policy {
         next.min(most)
     }
 
-    fn cut(&mut self, measure: &Round, workers: usize) -> usize {
+    fn shrink(&mut self, measure: &Round, workers: usize) -> usize {
         self.upwards = false;
         let fits_cores = workers <= self.cores && self.computing.is_some_and(|share| share >= 0.75);
         if workers == self.range.0 || fits_cores {
@@ -242,7 +244,7 @@ mod tests {
     const COMPUTES: World = World { computing: 1.0, room: CORES as f64, ..WAITS };
 
     struct Run {
-        policy: Policy,
+        policy: Autoscale,
         workers: usize,
         noise: fastrand::Rng,
     }
@@ -250,7 +252,7 @@ mod tests {
     impl Run {
         fn new(range: (usize, usize), seed: u64) -> Self {
             let noise = fastrand::Rng::with_seed(seed);
-            Self { policy: Policy::new(range, CORES), workers: range.0, noise }
+            Self { policy: Autoscale::new(range, CORES), workers: range.0, noise }
         }
 
         /// The worker count at each step of 5 ms, and the share of the best rate that was reached.
@@ -326,7 +328,7 @@ mod tests {
 
     #[test]
     fn a_round_in_which_the_work_changed_is_no_measure() {
-        let mut policy = Policy::new((1, 64), 2);
+        let mut policy = Autoscale::new((1, 64), 2);
         let mut judge = |done, computing| {
             let (seconds, busy, computing) = (0.1, 2.0, Some(computing));
             policy.judge(&Round { workers: 2, seconds, done, busy, computing, saturated: false })
