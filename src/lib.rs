@@ -2,6 +2,7 @@
 
 mod blocking;
 mod branch;
+mod chain;
 #[cfg(feature = "checkpoint")]
 pub mod checkpoint;
 #[cfg_attr(not(unix), allow(dead_code))]
@@ -14,6 +15,10 @@ mod monitor;
 pub mod process;
 #[cfg(feature = "remote")]
 pub mod remote;
+mod results;
+#[cfg(all(test, not(pipeln_loom)))]
+mod seeds;
+mod service;
 mod source;
 #[cfg(any(feature = "checkpoint", feature = "tune"))]
 mod sqlite;
@@ -32,8 +37,10 @@ pub use error::{Error, ErrorKind, Result};
 #[cfg(feature = "progress")]
 pub use monitor::suspend_bars;
 pub use monitor::{Monitor, Report, StepReport};
+pub use results::Rejected;
+pub use service::{Call, Service, batch_service, service};
 pub use source::{PipeExt, channel, from_iter, lines, lines_lossy, ticker, try_from_iter};
-pub use stage::{Collect, IntoIter, Stage};
+pub use stage::{Collect, IntoIter, Single, Stage};
 pub use step::{Step, kind};
 pub use verbs::ok;
 

@@ -36,17 +36,18 @@ struct State {
     started_serial: bool,
 }
 
-pub(super) fn fork<T: Send + 'static, const N: usize>(
+pub(super) fn fork<T: Send + 'static>(
     stage: Stage<T>,
+    count: usize,
     label: &str,
     role: Role,
     deal: Deal<T>,
-) -> [Stage<T>; N] {
+) -> Vec<Stage<T>> {
     let plan = stage.into_plan();
     let (input, profile) = (plan.meter().clone(), Profile::new(label, role, Yield::One));
     let meter = Meter::new(None, profile.clone(), vec![input.clone()]);
     let names: Vec<Arc<str>> =
-        (0..N).map(|index| format!("{}[{index}]", meter.name).into()).collect();
+        (0..count).map(|index| format!("{}[{index}]", meter.name).into()).collect();
 
     let branch =
         |name: &Arc<str>| Meter::new(Some(name.clone()), profile.clone(), vec![input.clone()]);
@@ -54,7 +55,7 @@ pub(super) fn fork<T: Send + 'static, const N: usize>(
 
     let deal = counted(deal, input, branches.clone());
     let splitter = Splitter::new(names, Window::adaptive(MIN_LEAD, size_of::<T>()), deal);
-    let (in_order, serial) = (plan.is_in_order(), vec![Some(false); N]);
+    let (in_order, serial) = (plan.is_in_order(), vec![Some(false); count]);
     let state = Mutex::new(State {
         plan: Some(plan),
         checked: None,
@@ -63,10 +64,9 @@ pub(super) fn fork<T: Send + 'static, const N: usize>(
         started_serial: false,
     });
     let fork = Arc::new(Fork { splitter, scope: Scope::default(), meter, state });
-    std::array::from_fn(|index| {
-        let meter = branches[index].clone();
-        Stage::from_plan(Plan::new(Branch { fork: fork.clone(), index }, meter))
-    })
+    let stage =
+        |(index, meter)| Stage::from_plan(Plan::new(Branch { fork: fork.clone(), index }, meter));
+    branches.into_iter().enumerate().map(stage).collect()
 }
 
 /// An item is a branch's from the time when it is put in its queue.

@@ -31,7 +31,25 @@ impl<T: Send + 'static> Stage<T> {
     where
         T: Clone,
     {
-        fork::fork(self, "broadcast", Role::Broadcast, Box::new(copy_to_all))
+        array(self.broadcast_n(N))
+    }
+
+    /// Like [`broadcast`](Self::broadcast), for a number of branches that is known at run time.
+    ///
+    /// ```
+    /// use pipeln::prelude::*;
+    ///
+    /// let branches = pipeln::from_iter(1..=3).broadcast_n(2).into_iter().zip([10, 100]);
+    /// let scaled = branches.map(|(branch, by)| branch | thread::map(move |x: u32| x * by));
+    /// assert_eq!(pipeln::concat(scaled).wait()?.iter().sum::<u32>(), 660);
+    /// # Ok::<(), pipeln::Error>(())
+    /// ```
+    #[must_use = "a stage does nothing until it is read"]
+    pub fn broadcast_n(self, n: usize) -> Vec<Self>
+    where
+        T: Clone,
+    {
+        fork::fork(self, n, "broadcast", Role::Broadcast, Box::new(copy_to_all))
     }
 
     /// Gives each item to the branch whose index `choose` returns.
@@ -52,17 +70,40 @@ impl<T: Send + 'static> Stage<T> {
     /// ```
     pub fn route<const N: usize>(
         self,
-        mut choose: impl FnMut(&T) -> usize + Send + 'static,
+        choose: impl FnMut(&T) -> usize + Send + 'static,
     ) -> [Self; N] {
+        array(self.route_n(N, choose))
+    }
+
+    /// Like [`route`](Self::route), for a number of branches that is known at run time.
+    ///
+    /// ```
+    /// use pipeln::prelude::*;
+    ///
+    /// let shards = pipeln::from_iter(0..30).route_n(3, |x| x % 3);
+    /// let counts = shards.into_iter().map(|shard| shard | flow::fold(0, |count, _| count + 1));
+    /// assert_eq!(pipeln::concat(counts).wait()?, [10, 10, 10]);
+    /// # Ok::<(), pipeln::Error>(())
+    /// ```
+    #[must_use = "a stage does nothing until it is read"]
+    pub fn route_n(
+        self,
+        n: usize,
+        mut choose: impl FnMut(&T) -> usize + Send + 'static,
+    ) -> Vec<Self> {
         let deal = move |items: &mut Chunk<T>, queues: &mut [Option<Chunk<T>>]| {
             while let Some(index) = items.front().map(&mut choose) {
                 let missing =
-                    || Error::config(format!("it chose branch {index}, and there are only {N}"));
+                    || Error::config(format!("it chose branch {index}, and there are only {n}"));
                 let (queue, item) = (queues.get_mut(index).ok_or_else(missing)?, items.pop_front());
                 queue.iter_mut().zip(item).for_each(|(queue, item)| queue.push_back(item));
             }
             Ok(())
         };
-        fork::fork(self, "route", Role::Route, Box::new(deal))
+        fork::fork(self, n, "route", Role::Route, Box::new(deal))
     }
+}
+
+fn array<T, const N: usize>(branches: Vec<Stage<T>>) -> [Stage<T>; N] {
+    branches.try_into().expect("as many branches are made as are asked for")
 }

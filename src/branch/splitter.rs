@@ -100,9 +100,9 @@ impl<T: Send + 'static> Splitter<T> {
         })
     }
 
-    /// Two queues, whose items fill the window until they are [retired](Self::retire).
-    pub(crate) fn in_lockstep(window: Window, deal: Deal<T>) -> Arc<Self> {
-        let this = Self::new(vec!["".into(); 2], window, deal);
+    /// Queues whose items fill the window until they are [retired](Self::retire).
+    pub(crate) fn in_lockstep(queues: usize, window: Window, deal: Deal<T>) -> Arc<Self> {
+        let this = Self::new(vec!["".into(); queues], window, deal);
         this.state.lock().outstanding = Some(0);
         this
     }

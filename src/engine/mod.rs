@@ -27,7 +27,6 @@ pub(crate) use metrics::{
     Meter, Observer, Occupancy, Profile, Role, Sampler, Throttle, Usage, Yield, cpu, record,
     resident,
 };
-pub(crate) use probe::probed;
 pub(crate) use pull::{AnyPull, BoxOutlet, BoxPull, Demand, Flow, Mark, Outlet, Pull, Pulled};
 pub(crate) use pull_size::{PullSize, Stopwatch};
 pub(crate) use rules::{Attempt, Decision, Rules, in_time, timed_out};

@@ -4,7 +4,6 @@
 //! inside that. So a probe takes the time of the probes that run within it off its own.
 
 use std::cell::Cell;
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,9 +12,7 @@ use std::time::{Duration, Instant};
 
 use super::cpu::{Spent, Stretch};
 use super::metrics::Phase;
-use super::{
-    BoxOutlet, Chunk, Demand, Flow, Mark, Meter, Outlet, Pull, Pulled, Role, Sampler, wake_fn,
-};
+use super::{Chunk, Demand, Flow, Meter, Pull, Pulled, Role, Sampler, wake_fn};
 
 /// What the pulls within a timed pull have taken.
 #[derive(Clone, Copy, Default)]
@@ -36,14 +33,6 @@ struct Outer(Option<Inner>);
 impl Drop for Outer {
     fn drop(&mut self) {
         INNER.set(self.0);
-    }
-}
-
-/// Has the time of a side of a `zip` kept in `meter`, if that is watched.
-pub(crate) fn probed<T: 'static>(outlet: BoxOutlet<T>, meter: &Arc<Meter>) -> BoxOutlet<T> {
-    match Probe::new(meter) {
-        Some(probe) => Box::new(probe.on(outlet)),
-        None => outlet,
     }
 }
 
@@ -216,15 +205,5 @@ impl<T, P: Pull<T> + ?Sized> Pull<T> for Probed<P> {
             return None;
         }
         self.node.next_now().inspect(|_| _ = self.probe.sampler.pass(1))
-    }
-}
-
-impl<T> Outlet<T> for Probed<dyn Outlet<T>> {
-    fn take_marks(&mut self, marks: &mut VecDeque<Mark>) {
-        self.node.take_marks(marks);
-    }
-
-    fn cancel_item(&mut self, seq: u64) {
-        self.node.cancel_item(seq);
     }
 }

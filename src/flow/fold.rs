@@ -24,7 +24,7 @@ where
     A: Clone + Send + 'static,
 {
     let (init, f) = (Mutex::new(init), Arc::new(f));
-    Shape::new("flow::fold", Yield::Many).step(move |upstream, context, _| {
+    Shape::new("flow::fold", Yield::Last).step(move |upstream, context, _| {
         let sum = Some(crate::engine::catch(|| init.lock().clone())?);
         Ok(Fold {
             upstream,

@@ -24,44 +24,44 @@ pub fn keep_latest<T: Send + 'static>(n: usize) -> Step<T, T> {
     let flaw = (n == 0).then_some("it would keep 0 items, and needs at least 1");
     Shape { flaw, ..Shape::new("flow::keep_latest", Yield::One) }.step(
         move |upstream, context, _| {
-            let shelf =
-                Arc::new(Mutex::new(Shelf { items: Chunk::new(), ended: false, consumer: None }));
-            let mut pump = Pump {
+            let buffer =
+                Arc::new(Mutex::new(Buffer { items: Chunk::new(), ended: false, consumer: None }));
+            let mut feeder = Feeder {
                 upstream,
                 context: context.clone(),
-                shelf: shelf.clone(),
+                buffer: buffer.clone(),
                 keep: n,
                 pull_size: PullSize::new(),
                 items: Chunk::new(),
             };
             if context.env.serial {
-                return Ok(Latest { shelf, context, pump: Some(pump) });
+                return Ok(Latest { buffer, context, feeder: Some(feeder) });
             }
             let scope = context.scope.clone();
             let _ = context.spawn(async move {
-                scope.token().run_until_cancelled(poll_fn(|cx| pump.poll(cx))).await;
+                scope.token().run_until_cancelled(poll_fn(|cx| feeder.poll(cx))).await;
             });
-            Ok(Latest { shelf, context, pump: None })
+            Ok(Latest { buffer, context, feeder: None })
         },
     )
 }
 
-struct Shelf<T> {
+struct Buffer<T> {
     items: Chunk<T>,
     ended: bool,
     consumer: Option<Waker>,
 }
 
-struct Pump<T> {
+struct Feeder<T> {
     upstream: BoxPull<T>,
     context: StepContext,
-    shelf: Arc<Mutex<Shelf<T>>>,
+    buffer: Arc<Mutex<Buffer<T>>>,
     keep: usize,
     pull_size: PullSize,
     items: Chunk<T>,
 }
 
-impl<T> Pump<T> {
+impl<T> Feeder<T> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let demand = Demand { greedy: true, ..Demand::exactly(self.pull_size.size()) };
         match self.pull(cx, demand) {
@@ -77,15 +77,15 @@ impl<T> Pump<T> {
         let count = self.items.len();
         self.pull_size.count(count);
 
-        let mut shelf = self.shelf.lock();
-        shelf.items.take_all(&mut self.items);
-        let excess = shelf.items.len().saturating_sub(self.keep);
-        let dropped = self.items.take_from(&mut shelf.items, excess);
+        let mut buffer = self.buffer.lock();
+        buffer.items.take_all(&mut self.items);
+        let excess = buffer.items.len().saturating_sub(self.keep);
+        let dropped = self.items.take_from(&mut buffer.items, excess);
         self.context.meter.items_in.add(count);
         self.context.meter.finished.add(dropped);
-        shelf.ended = flow == Flow::End;
-        let consumer = shelf.consumer.take_if(|_| count > 0 || flow == Flow::End);
-        drop(shelf);
+        buffer.ended = flow == Flow::End;
+        let consumer = buffer.consumer.take_if(|_| count > 0 || flow == Flow::End);
+        drop(buffer);
 
         consumer.into_iter().for_each(Waker::wake);
         self.context.guard(|| self.items.by_ref().for_each(drop))?;
@@ -94,30 +94,32 @@ impl<T> Pump<T> {
 }
 
 struct Latest<T> {
-    shelf: Arc<Mutex<Shelf<T>>>,
+    buffer: Arc<Mutex<Buffer<T>>>,
     context: StepContext,
     /// Under `serial()`, where it is no task.
-    pump: Option<Pump<T>>,
+    feeder: Option<Feeder<T>>,
 }
 
 impl<T: Send> Pull<T> for Latest<T> {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<T>, demand: Demand) -> Pulled {
         self.context.scope.check()?;
-        let pumped =
-            self.pump.as_mut().map(|pump| pump.pull(cx, Demand { want: 1, spare: 0, ..demand }));
-        let pumped = pumped.transpose()?;
+        let fed = self
+            .feeder
+            .as_mut()
+            .map(|feeder| feeder.pull(cx, Demand { want: 1, spare: 0, ..demand }));
+        let fed = fed.transpose()?;
 
-        let mut shelf = self.shelf.lock();
+        let mut buffer = self.buffer.lock();
         // No loans: they would go stale.
-        let given = out.take_from(&mut shelf.items, demand.most());
+        let given = out.take_from(&mut buffer.items, demand.most());
         self.context.meter.items_out.add(given);
         self.context.meter.finished.add(given);
-        Ok(match pumped {
-            _ if !shelf.items.is_empty() => Flow::More,
+        Ok(match fed {
+            _ if !buffer.items.is_empty() => Flow::More,
             Some(flow) => flow,
-            None if shelf.ended => Flow::End,
+            None if buffer.ended => Flow::End,
             None => {
-                shelf.consumer = Some(cx.waker().clone());
+                buffer.consumer = Some(cx.waker().clone());
                 Flow::Wait
             }
         })

@@ -1,10 +1,12 @@
 //! The link of a `flow` step that has no options.
 
+use std::sync::Arc;
+
 use crate::engine::{AnyPull, BoxPull, Meter, Profile, Pull, Role, Scope, StepContext, Yield};
-use crate::step::Link;
+use crate::step::{Link, TrackOptions, Trackable, Tracker, counted};
 use crate::{Error, Result, Step};
 
-type Launch = Box<dyn Fn(AnyPull, StepContext, &Scope) -> Result<AnyPull> + Send + Sync>;
+type Launch<U> = Box<dyn Fn(AnyPull, StepContext, &Scope) -> Result<BoxPull<U>> + Send + Sync>;
 
 pub(super) struct Shape {
     pub(super) label: &'static str,
@@ -24,33 +26,46 @@ impl Shape {
         launch: impl Fn(BoxPull<T>, StepContext, &Scope) -> Result<P> + Send + Sync + 'static,
     ) -> Step<T, U> {
         let launch = move |upstream: AnyPull, context, scope: &Scope| {
-            launch(upstream.typed(), context, scope).map(AnyPull::new)
+            launch(upstream.typed(), context, scope).map(|pull| Box::new(pull) as BoxPull<U>)
         };
         Step::new(FlowLink(self, Box::new(launch)))
     }
 }
 
-struct FlowLink(Shape, Launch);
+struct FlowLink<U>(Shape, Launch<U>);
 
-impl Link for FlowLink {
+impl<U: 'static> Link for FlowLink<U> {
     fn profile(&self) -> Profile {
         Profile::new(self.0.label, Role::Flow, self.0.yields)
     }
 
-    fn launch(
-        &self,
-        upstream: AnyPull,
-        context: StepContext,
-        upstream_scope: &Scope,
-    ) -> Result<AnyPull> {
-        (self.1)(upstream, context, upstream_scope)
+    fn launch(&self, upstream: AnyPull, context: StepContext, scope: &Scope) -> Result<AnyPull> {
+        (self.1)(upstream, context, scope).map(AnyPull::from_box)
     }
 
-    fn check(&self, _: &Meter) -> Result<()> {
+    fn check(&self, _: &Arc<Meter>) -> Result<()> {
         self.0.flaw.map_or(Ok(()), |flaw| Err(Error::config(flaw)))
     }
 
     fn ends_upstream(&self) -> bool {
         self.0.ends_upstream
+    }
+
+    fn trackable(&self) -> Option<&dyn Trackable> {
+        Some(self)
+    }
+}
+
+impl<U: 'static> Trackable for FlowLink<U> {
+    fn launch_tracked(
+        &self,
+        upstream: AnyPull,
+        context: StepContext,
+        upstream_scope: &Scope,
+        _: &TrackOptions,
+        tracker: Box<dyn Tracker>,
+    ) -> Result<AnyPull> {
+        let meter = context.meter.clone();
+        Ok(counted((self.1)(upstream, context, upstream_scope)?, meter, tracker))
     }
 }

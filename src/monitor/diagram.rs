@@ -15,12 +15,16 @@ pub(super) fn mermaid(graph: &Graph) -> String {
             Role::Source => ("([", "])"),
             Role::Work(_) => ("[", "]"),
             Role::Flow => ("(", ")"),
-            Role::Concat | Role::Zip | Role::Broadcast | Role::Route => ("{{", "}}"),
+            _ => ("{{", "}}"),
         };
         let _ = writeln!(text, "    n{index}{open}\"{}\"{close}", caption(&node.meter));
     }
     for (index, node) in graph.nodes.iter().enumerate() {
         node.inputs.iter().for_each(|input| _ = writeln!(text, "    n{input} --> n{index}"));
+        if let Role::Recurse { depth } = node.meter.profile.role {
+            let end = graph.end_of_cycle(index, depth);
+            end.iter().for_each(|end| _ = writeln!(text, "    n{end} -.-> n{index}"));
+        }
     }
     text
 }

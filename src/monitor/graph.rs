@@ -24,8 +24,8 @@ enum Downstream {
     Settled(u64),
     /// Of those that were `dealt` to branches, so many are not finished.
     Split { dealt: u64, open: u64 },
-    /// The node is a side of a `zip`, which has finished with so many items.
-    Zipped(u64),
+    /// The node is in a side of a `zip`, which speaks for it.
+    Zipped,
 }
 
 /// What lies between a node and the end.
@@ -64,6 +64,14 @@ impl Graph {
 
     pub(super) fn end(&self) -> &Arc<Meter> {
         &self.nodes[self.nodes.len() - 1].meter
+    }
+
+    /// The node that feeds back into the `recurse` at `entry`, `depth` first inputs further on.
+    pub(super) fn end_of_cycle(&self, entry: usize, depth: usize) -> Option<usize> {
+        let behind =
+            |end| (0..depth).try_fold(end, |at: usize, _| self.nodes[at].inputs.first().copied());
+        // A side of a `zip` in the cycle may be as deep, and comes before its zip.
+        (entry..self.nodes.len()).rfind(|&end| behind(end) == Some(entry))
     }
 
     fn sources(&self) -> impl Iterator<Item = &Meter> {
@@ -111,7 +119,10 @@ impl Graph {
                 Downstream::Split { dealt, open } => {
                     items_behind(meter, dealt.saturating_sub(open))
                 }
-                Downstream::Zipped(done) => done,
+                Downstream::Zipped => {
+                    enter_side(inputs, downstream);
+                    continue;
+                }
             };
             let path = match (meter.profile.role, paths[index]) {
                 (Role::Concat, Path::Straight) | (Role::Broadcast | Role::Route, Path::Left) => {
@@ -123,9 +134,13 @@ impl Graph {
             inputs.iter().for_each(|&input| paths[input] = path);
             match meter.profile.role {
                 Role::Source => sum += done,
-                Role::Work(_) | Role::Flow => downstream[inputs[0]] = Downstream::Settled(done),
-                Role::Zip => {
-                    inputs.iter().for_each(|&side| downstream[side] = Downstream::Zipped(done))
+                Role::Work(_) | Role::Flow | Role::Recurse { .. } => {
+                    downstream[inputs[0]] = Downstream::Settled(done)
+                }
+                Role::Zip { depth } => {
+                    let input = (0..=depth).fold(index, |at, _| self.nodes[at].inputs[0]);
+                    (downstream[input], paths[input]) = (Downstream::Settled(done), path);
+                    enter_side(inputs, downstream);
                 }
                 Role::Concat => self.share_out(done, inputs, downstream),
                 role @ (Role::Broadcast | Role::Route) => {
@@ -161,12 +176,21 @@ impl Graph {
     }
 }
 
+/// Marks the inputs of a `zip`, or of a node in one of its sides, but for the zip's own input.
+fn enter_side(inputs: &[usize], downstream: &mut [Downstream]) {
+    for &input in inputs {
+        if matches!(downstream[input], Downstream::Unknown) {
+            downstream[input] = Downstream::Zipped;
+        }
+    }
+}
+
 /// How many of a node's items are finished, if `settled` of its results are.
 fn items_behind(meter: &Meter, settled: u64) -> u64 {
     let (finished, results) = (meter.finished.get(), meter.items_out.get());
     let open = results.saturating_sub(settled);
     match meter.profile.yields {
-        Yield::Many if open > 0 => part(finished, settled, results),
+        Yield::Many | Yield::Last if open > 0 => part(finished, settled, results),
         _ => finished.saturating_sub(open),
     }
 }

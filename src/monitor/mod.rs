@@ -24,6 +24,7 @@ pub use report::{Report, StepReport};
 pub use screen::suspend_bars;
 
 use crate::Stage;
+use crate::engine::Meter;
 use graph::Graph;
 use transit::Transit;
 
@@ -47,6 +48,11 @@ use transit::Transit;
 pub struct Monitor(Arc<Transit>);
 
 impl Monitor {
+    /// Watches the pipeline whose last node is `end`.
+    pub(crate) fn of(end: &Arc<Meter>) -> Self {
+        Self(Transit::watch(Graph::new(end)))
+    }
+
     /// The statistics up to now. It may be called before, during and after the run.
     ///
     /// ```
@@ -89,7 +95,7 @@ impl<T> Stage<T> {
     /// # Ok::<(), pipeln::Error>(())
     /// ```
     pub fn monitor(&self) -> Monitor {
-        Monitor(Transit::watch(Graph::new(self.meter())))
+        Monitor::of(self.meter())
     }
 
     /// The pipeline as a [Mermaid](https://mermaid.js.org) flowchart, with each step's kind and

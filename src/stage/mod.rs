@@ -4,6 +4,7 @@ mod ops;
 mod plan;
 mod read;
 mod reader;
+mod single;
 
 use std::fmt;
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use tokio::runtime::Handle;
 
 pub(crate) use plan::{Origin, Plan};
 pub use read::{Collect, IntoIter};
+pub use single::Single;
 
 use crate::Step;
 use crate::engine::Meter;

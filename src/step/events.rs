@@ -47,7 +47,7 @@ impl<T: Send + 'static, U: Send + 'static> Link for Events<T, U> {
         Ok(AnyPull::new(Running { outlet, results, marks, unwanted: self.1.clone() }))
     }
 
-    fn check(&self, meter: &Meter) -> Result<()> {
+    fn check(&self, meter: &Arc<Meter>) -> Result<()> {
         self.0.check(meter)
     }
 

@@ -44,7 +44,11 @@ pub enum Remote {}
 #[derive(Debug)]
 pub enum Batch {}
 
-/// A [`flow::zip`](crate::flow::zip).
+/// A [`flow::recurse`](crate::flow::recurse).
+#[derive(Debug)]
+pub enum Recurse {}
+
+/// A [`flow::zip`](crate::flow::zip) or a [`flow::zip_all`](crate::flow::zip_all).
 #[derive(Debug)]
 pub enum Zip {}
 
@@ -61,6 +65,8 @@ pub trait Side: sealed::Sealed {}
 impl<K: Workers> Side for K {}
 impl sealed::Sealed for Zip {}
 impl Side for Zip {}
+impl sealed::Sealed for Plain {}
+impl Side for Plain {}
 
 mod sealed {
     pub trait Sealed {}

@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::sync::Arc;
 
+use super::track::Trackable;
 use crate::Result;
 use crate::engine::{AnyPull, Meter, Profile, Scope, StepContext};
 
@@ -34,12 +35,17 @@ pub(crate) trait Link: Any + Send + Sync {
     }
 
     /// Finds `Config` errors before anything in the pipeline is started.
-    fn check(&self, _meter: &Meter) -> Result<()> {
+    fn check(&self, _meter: &Arc<Meter>) -> Result<()> {
         Ok(())
     }
 
     fn order(&self) -> Order {
         Order::Keeps
+    }
+
+    /// The step as one that can run inside another. Only `ordered()` can do so without this.
+    fn trackable(&self) -> Option<&dyn Trackable> {
+        None
     }
 
     /// Whether the step may be done with its input before the input's end.
@@ -63,7 +69,7 @@ impl Node {
 
     /// Tells a step that has no name from a twin, as if it were in a chain of this name.
     pub(crate) fn or_within(mut self, chain: &str) -> Self {
-        if self.name.is_none() {
+        if self.name.is_none() && self.chain.is_empty() {
             self.chain = format!("{chain}/");
         }
         self

@@ -7,6 +7,8 @@ pub mod kind;
 mod link;
 mod options;
 mod ordered;
+mod track;
+mod tracked_work;
 mod work;
 
 use std::any::Any;
@@ -19,6 +21,7 @@ use std::sync::Arc;
 pub(crate) use events::Event;
 pub(crate) use link::{Link, Node, Order};
 pub(crate) use ordered::ordered;
+pub(crate) use track::{Capacity, Cycle, TrackOptions, Trackable, Tracker, counted, tracked};
 pub(crate) use work::{Work, WorkLink};
 
 /// Work that turns `T`s into `U`s. It holds no data and runs nothing until it is attached to a

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Link, Order, Step};
+use super::{Link, Order, Step, Trackable};
 use crate::engine::pool::StepOptions;
 use crate::engine::{AnyPull, BoxOutlet, BoxPull, Meter, Profile, Scope, StepContext};
 use crate::{Error, Result};
@@ -72,7 +72,7 @@ impl<T: Send + 'static, U: Send + 'static> Link for WorkLink<T, U> {
         Ok(AnyPull::from_box(self.start(upstream.typed(), context, false)?))
     }
 
-    fn check(&self, _: &Meter) -> Result<()> {
+    fn check(&self, _: &Arc<Meter>) -> Result<()> {
         let StepOptions { workers: (min, max), autoscale, .. } = self.options;
         let refuse = |cause: &str| Err(Error::config(cause));
         if min == 0 {
@@ -89,6 +89,10 @@ impl<T: Send + 'static, U: Send + 'static> Link for WorkLink<T, U> {
         }
         self.options.rules.check()?;
         self.work.check(&self.options)
+    }
+
+    fn trackable(&self) -> Option<&dyn Trackable> {
+        Some(self)
     }
 
     fn order(&self) -> Order {

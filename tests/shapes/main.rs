@@ -6,19 +6,26 @@
 mod common;
 
 mod batches;
+mod cycles;
+mod gathering;
 mod lines;
 mod live;
 mod lulls;
 mod neglect;
 mod property;
+mod serving;
 mod sharing;
 
 use common::{all_kinds, suite, worker_kinds};
 use pipeln::{ErrorKind, Stage};
 
 all_kinds!(branches, "branches.rs");
+all_kinds!(chains, "chains.rs");
 all_kinds!(flows, "flows.rs");
 all_kinds!(limits, "limits.rs");
+all_kinds!(recursion, "recursion.rs");
+all_kinds!(results, "results.rs");
+all_kinds!(services, "services.rs");
 all_kinds!(serial, "serial.rs");
 all_kinds!(zips, "zips.rs");
 worker_kinds!(keys, "keys.rs");

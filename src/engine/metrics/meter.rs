@@ -39,7 +39,6 @@ impl Counter {
     }
 
     /// Adds from any thread, even while another is in [`add`](Self::add).
-    #[cfg(feature = "checkpoint")]
     pub(crate) fn add_aside(&self, n: usize) {
         self.1.fetch_add(n as u64, Release);
     }
@@ -67,8 +66,11 @@ pub(crate) enum Role {
     Flow,
     /// Gives the items of all its inputs.
     Concat,
-    /// Pairs the results of its two inputs, which share their own input.
-    Zip,
+    /// Matches the results of its inputs, each the end of a chain. The chains share their input,
+    /// which is `depth` first inputs behind the first of them.
+    Zip { depth: usize },
+    /// Feeds a chain, whose end is `depth` nodes further on and feeds it in turn.
+    Recurse { depth: usize },
     /// One branch of a `broadcast`. Its input is shared with the other branches.
     Broadcast,
     /// One branch of a `route`. Its input is shared with the other branches.
@@ -82,6 +84,8 @@ pub(crate) enum Yield {
     One,
     /// An item gives any number, or several items give one.
     Many,
+    /// Results come only after the last item: a fold.
+    Last,
 }
 
 /// What is known of a node before it runs.
@@ -195,6 +199,11 @@ impl Meter {
             books: Mutex::default(),
         };
         Arc::new(meter)
+    }
+
+    /// The node's first input, that one's, and so on to a source.
+    pub(crate) fn first_inputs(&self) -> impl Iterator<Item = &Arc<Self>> {
+        std::iter::successors(self.inputs.first(), |meter| meter.inputs.first())
     }
 
     /// Says in `error` that it happened here.

@@ -1,213 +1,139 @@
-//! Matches the results of two traced steps by the item that they stem from.
+//! Matches the results of traced steps by the item that they stem from.
 
 use std::collections::VecDeque;
 use std::task::Context;
 
-use crate::Result;
-use crate::engine::{BoxOutlet, Chunk, Demand, Flow, Mark, Outlet, Pull, Pulled, StepContext};
+use super::side::{Sides, Status};
+use crate::Error;
+use crate::chain::Marked;
+use crate::engine::{Chunk, Demand, Flow, Mark, Outlet, Pull, Pulled, StepContext, catch};
 
-/// One side's part in one item.
-struct Half<U> {
-    /// Results that wait for a partner. Only a `flat_map` has a `rest`.
-    first: Lone<U>,
-    rest: Chunk<U>,
-    end: Option<Result<()>>,
+#[derive(Default)]
+struct Item {
+    /// How many sides have a result of it waiting, and how many have ended it.
+    with_result: usize,
+    ended: usize,
+    /// It gives no more rows.
+    spent: bool,
+    error: Option<Error>,
 }
 
-/// One result, which needs no allocation and is dropped as a [`Chunk`] would.
-struct Lone<U>(Option<U>);
-
-impl<U> Drop for Lone<U> {
-    fn drop(&mut self) {
-        crate::engine::discard(self.0.take());
-    }
-}
-
-impl<U> Half<U> {
-    fn new() -> Self {
-        Self { first: Lone(None), rest: Chunk::new(), end: None }
-    }
-
-    fn is_empty(&self) -> bool {
-        self.first.0.is_none()
-    }
-
-    fn push(&mut self, result: U) {
-        match self.first.0 {
-            None => self.first.0 = Some(result),
-            Some(_) => self.rest.push_back(result),
-        }
-    }
-
-    fn pop(&mut self) -> Option<U> {
-        std::mem::replace(&mut self.first.0, self.rest.pop_front())
-    }
-
-    fn is_spent(&self) -> bool {
-        self.end.is_some() && self.is_empty()
-    }
-}
-
-pub(super) struct Side<U> {
-    /// `None` after its end.
-    outlet: Option<BoxOutlet<U>>,
-    /// An item may give many results.
-    many: bool,
-    results: Chunk<U>,
-    marks: VecDeque<Mark>,
-    /// One for each item from the oldest that is not retired.
-    halves: VecDeque<Half<U>>,
-    unmatched: usize,
-}
-
-impl<U> Side<U> {
-    pub(super) fn new(outlet: BoxOutlet<U>, many: bool) -> Self {
-        let (marks, halves) = (VecDeque::new(), VecDeque::new());
-        Self { outlet: Some(outlet), many, results: Chunk::new(), marks, halves, unmatched: 0 }
-    }
-
-    /// A side with many results pauses while some wait. Both cannot, as they go in order.
-    fn is_paused(&self) -> bool {
-        self.many && self.unmatched > 0
-    }
-
-    fn pull(&mut self, cx: &mut Context<'_>, demand: Demand) -> Pulled {
-        let paused = self.is_paused();
-        let Some(outlet) = &mut self.outlet else { return Ok(Flow::End) };
-        if paused {
-            return Ok(Flow::Wait);
-        }
-        let flow = outlet.pull(cx, &mut self.results, demand)?;
-        outlet.take_marks(&mut self.marks);
-        self.outlet.take_if(|_| flow == Flow::End);
-        Ok(flow)
-    }
-
-    fn half(&mut self, at: usize) -> &mut Half<U> {
-        if at >= self.halves.len() {
-            self.halves.resize_with(at + 1, Half::new);
-        }
-        &mut self.halves[at]
-    }
-
-    /// Files the next mark's results, and gives its item.
-    fn file(&mut self, oldest: u64) -> Option<u64> {
-        let Mark { seq, results, end } = self.marks.pop_front()?;
-        let at = (seq - oldest) as usize;
-        self.half(at).end = end;
-        self.results.by_ref().take(results).for_each(|result| self.halves[at].push(result));
-        self.unmatched += results;
-        Some(seq)
-    }
-
-    fn pop(&mut self, at: usize) -> Option<U> {
-        self.halves[at].pop().inspect(|_| self.unmatched -= 1)
-    }
-
-    /// Drops the results of an item that can get no partner, and asks for no more of them.
-    fn give_up(&mut self, at: usize, seq: u64) {
-        if !self.halves[at].is_empty() && self.halves[at].end.is_none() && self.many {
-            self.outlet.iter_mut().for_each(|outlet| outlet.cancel_item(seq));
-        }
-        while self.pop(at).is_some() {}
-    }
-}
-
-pub(super) struct Pairing<A, B, R> {
-    a: Side<A>,
-    b: Side<B>,
+pub(super) struct Pairing<S: Sides, R> {
+    sides: S,
     context: StepContext,
-    /// The item at the front of both sides' `halves`.
+    /// From the oldest item that is not retired, whose place is `oldest`.
+    items: VecDeque<Item>,
     oldest: u64,
-    pairs: Chunk<(A, B)>,
-    marks: Option<VecDeque<Mark>>,
-    cut: Option<u64>,
+    rows: Marked<S::Row>,
     /// Makes room at the input for this many items.
     retire: R,
 }
 
-impl<A, B, R> Pairing<A, B, R> {
-    pub(super) fn new(
-        a: Side<A>,
-        b: Side<B>,
-        context: StepContext,
-        traced: bool,
-        retire: R,
-    ) -> Self {
-        let marks = traced.then(VecDeque::new);
-        Self { a, b, context, oldest: 0, pairs: Chunk::new(), marks, cut: None, retire }
+impl<S: Sides, R: Fn(usize)> Pairing<S, R> {
+    pub(super) fn new(sides: S, context: StepContext, traced: bool, retire: R) -> Self {
+        let (items, rows) = (VecDeque::new(), Marked::new(traced));
+        Self { sides, context, items, oldest: 0, rows, retire }
     }
 
-    /// Pairs what has been pulled, and says how many items both sides have ended.
-    fn pair(&mut self) -> usize {
-        let mut ended = 0;
-        while let Some(seq) = self.a.file(self.oldest).or_else(|| self.b.file(self.oldest)) {
-            let (at, before) = ((seq - self.oldest) as usize, self.pairs.len());
-            while !(self.a.half(at).is_empty() | self.b.half(at).is_empty()) {
-                self.pairs.extend(self.a.pop(at).zip(self.b.pop(at)));
+    /// Makes rows of what has been pulled, and says whether there was anything.
+    fn pair(&mut self) -> bool {
+        let (count, mut any, mut ended) = (self.sides.count(), false, 0);
+        for index in 0..count {
+            while let Some((mark, first)) = self.sides.side(index).file(self.oldest) {
+                any = true;
+                ended += usize::from(self.follow(index, mark, first));
             }
-            if self.a.halves[at].is_spent() || self.cut == Some(seq) {
-                self.b.give_up(at, seq);
-            }
-            if self.b.halves[at].is_spent() || self.cut == Some(seq) {
-                self.a.give_up(at, seq);
-            }
+        }
+        self.context.meter.count(ended, self.rows.len());
 
-            let ends = self.a.halves[at].end.as_ref().zip(self.b.halves[at].end.as_ref());
-            ended += usize::from(ends.is_some());
-            let results = self.pairs.len() - before;
-            if let Some(marks) = self.marks.as_mut().filter(|_| results > 0 || ends.is_some()) {
-                marks.push_back(Mark {
-                    seq,
-                    results,
-                    end: ends.map(|(a, b)| a.clone().and(b.clone())),
-                });
+        let over = self.items.iter().take_while(|item| item.ended == count).count();
+        self.items.drain(..over);
+        (0..count).for_each(|index| self.sides.side(index).retire(over));
+        self.oldest += over as u64;
+        (self.retire)(over);
+        any
+    }
+
+    /// Follows a mark that side `index` has filed, and says whether all sides have ended its item.
+    fn follow(&mut self, index: usize, Mark { seq, end, .. }: Mark, first: bool) -> bool {
+        let (at, count) = ((seq - self.oldest) as usize, self.sides.count());
+        if at >= self.items.len() {
+            self.items.resize_with(at + 1, Item::default);
+        }
+        let (item, mut rows) = (&mut self.items[at], 0);
+        if item.spent {
+            self.sides.side(index).give_up(at, seq);
+        } else {
+            item.with_result += usize::from(first);
+            let mut spent = self.sides.side(index).status(at) == Status::Spent;
+            while item.with_result == count {
+                self.rows.push(self.sides.pop(at));
+                (rows, item.with_result) = (rows + 1, 0);
+                for status in (0..count).map(|index| self.sides.side(index).status(at)) {
+                    item.with_result += usize::from(status == Status::HasResult);
+                    spent |= status == Status::Spent;
+                }
+            }
+            if spent {
+                self.give_up(at);
             }
         }
 
-        let both = self.a.halves.iter().zip(&self.b.halves);
-        let over = both.take_while(|(a, b)| a.end.is_some() && b.end.is_some()).count();
-        self.a.halves.drain(..over);
-        self.b.halves.drain(..over);
-        self.oldest += over as u64;
-        self.context.meter.count(ended, self.pairs.len());
-        over
+        let item = &mut self.items[at];
+        if let Some(end) = end {
+            item.ended += 1;
+            item.error = item.error.take().or(end.err());
+        }
+        let ended = item.ended == count;
+        self.rows.mark(seq, rows, ended.then(|| item.error.take().map_or(Ok(()), Err)));
+        ended
+    }
+
+    fn give_up(&mut self, at: usize) {
+        let (item, seq) = (&mut self.items[at], self.oldest + at as u64);
+        item.spent = true;
+        if std::mem::take(&mut item.with_result) > 0 {
+            (0..self.sides.count()).for_each(|index| self.sides.side(index).give_up(at, seq));
+        }
     }
 }
 
-impl<A: Send, B: Send, R: Fn(usize) + Send> Pull<(A, B)> for Pairing<A, B, R> {
-    fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<(A, B)>, demand: Demand) -> Pulled {
-        let mut flows = [Flow::More; 2];
-        if self.pairs.is_empty() {
+impl<S: Sides, R: Fn(usize) + Send> Pull<S::Row> for Pairing<S, R> {
+    fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<S::Row>, demand: Demand) -> Pulled {
+        let mut flow = Flow::More;
+        if self.rows.is_empty() {
             // What waits here is inside the window at the input, so it is no loan.
             let demand = Demand { greedy: demand.greedy, ..Demand::exactly(demand.with_spare()) };
-            flows = [self.a.pull(cx, demand)?, self.b.pull(cx, demand)?];
-            if !(self.a.marks.is_empty() && self.b.marks.is_empty()) {
-                let context = self.context.clone();
-                let over = context.guard(|| self.pair())?;
-                (self.retire)(over);
-                // A side that was paused may be free now.
-                flows = flows.map(|flow| if flow == Flow::Wait { Flow::More } else { flow });
+            flow = Flow::End;
+            for index in 0..self.sides.count() {
+                flow = match (flow, self.sides.side(index).pull(cx, demand)?) {
+                    (Flow::More, _) | (_, Flow::More) => Flow::More,
+                    (Flow::End, Flow::End) => Flow::End,
+                    _ => Flow::Wait,
+                };
+            }
+            let paired = catch(|| self.pair());
+            // A side that was paused may be free now.
+            if paired.map_err(|error| self.context.fail(error))? && flow == Flow::Wait {
+                flow = Flow::More;
             }
         }
-        // Marks cannot be split, and a zip that is another's side is inside that one's window.
-        let most = if self.marks.is_some() { usize::MAX } else { demand.with_spare() };
-        out.take_from(&mut self.pairs, most);
-        Ok(match flows {
-            _ if !self.pairs.is_empty() => Flow::More,
-            [Flow::End, Flow::End] => Flow::End,
-            [Flow::More, _] | [_, Flow::More] => Flow::More,
-            _ => Flow::Wait,
-        })
+        self.rows.give(out, demand.with_spare());
+        Ok(if self.rows.is_empty() { flow } else { Flow::More })
     }
 }
 
-impl<A: Send, B: Send, R: Fn(usize) + Send> Outlet<(A, B)> for Pairing<A, B, R> {
+impl<S: Sides, R: Fn(usize) + Send> Outlet<S::Row> for Pairing<S, R> {
     fn take_marks(&mut self, marks: &mut VecDeque<Mark>) {
-        self.marks.iter_mut().for_each(|own| marks.append(own));
+        self.rows.take_marks(marks);
     }
 
     fn cancel_item(&mut self, seq: u64) {
-        self.cut = Some(seq);
+        let at = seq.checked_sub(self.oldest).map(|at| at as usize);
+        if let Some(at) = at.filter(|&at| at < self.items.len())
+            && let Err(error) = catch(|| self.give_up(at))
+        {
+            self.context.fail(error);
+        }
     }
 }

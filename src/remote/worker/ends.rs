@@ -86,7 +86,7 @@ impl<U: Serialize + Send + 'static> Link for SinkLink<U> {
         Profile::new(format!("serve::{}", self.job), Role::Flow, Yield::Many)
     }
 
-    fn check(&self, _: &Meter) -> Result<()> {
+    fn check(&self, _: &Arc<Meter>) -> Result<()> {
         job::check_name(self.job)
     }
 
