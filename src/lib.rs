@@ -10,6 +10,8 @@ mod codec;
 mod engine;
 mod error;
 pub mod flow;
+#[cfg(all(test, pipeln_loom))]
+mod models;
 mod monitor;
 #[cfg(unix)]
 pub mod process;

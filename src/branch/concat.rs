@@ -65,13 +65,13 @@ impl Origin for Concat {
 }
 
 /// The inputs that are worth a pull, in the order of their turns.
-struct Turns {
+struct ReadyQueue {
     queue: VecDeque<usize>,
     queued: Vec<bool>,
     consumer: Option<Waker>,
 }
 
-impl Turns {
+impl ReadyQueue {
     fn push(&mut self, index: usize) {
         if !std::mem::replace(&mut self.queued[index], true) {
             self.queue.push_back(index);
@@ -87,35 +87,35 @@ struct Merge<T> {
     /// `None` after an input's end.
     inputs: Vec<Option<(BoxPull<T>, Waker)>>,
     open: usize,
-    turns: Arc<Mutex<Turns>>,
+    ready: Arc<Mutex<ReadyQueue>>,
     context: StepContext,
 }
 
 fn merge<T: Send + 'static>(inputs: Vec<AnyPull>, context: StepContext) -> AnyPull {
     let open = inputs.len();
-    let turns = Arc::new(Mutex::new(Turns {
+    let ready = Arc::new(Mutex::new(ReadyQueue {
         queue: (0..open).collect(),
         queued: vec![true; open],
         consumer: None,
     }));
     let inputs = inputs.into_iter().enumerate().map(|(index, input)| {
-        let turns = turns.clone();
+        let ready = ready.clone();
         let waker = wake_fn(move || {
-            let mut turns = turns.lock();
-            turns.push(index);
-            let consumer = turns.consumer.take();
-            drop(turns);
+            let mut ready = ready.lock();
+            ready.push(index);
+            let consumer = ready.consumer.take();
+            drop(ready);
             consumer.into_iter().for_each(Waker::wake);
         });
         Some((input.typed::<T>(), waker))
     });
-    AnyPull::new(Merge { inputs: inputs.collect(), open, turns: turns.clone(), context })
+    AnyPull::new(Merge { inputs: inputs.collect(), open, ready: ready.clone(), context })
 }
 
 impl<T: Send> Pull<T> for Merge<T> {
     /// Pulls from one input, which then goes to the back of the queue.
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<T>, demand: Demand) -> Pulled {
-        let next = self.turns.lock().pop();
+        let next = self.ready.lock().pop();
         let mut again = None;
         if let Some((index, (input, waker))) =
             next.and_then(|index| Some((index, self.inputs[index].as_mut()?)))
@@ -138,12 +138,12 @@ impl<T: Send> Pull<T> for Merge<T> {
             }
         }
 
-        let mut turns = self.turns.lock();
-        again.into_iter().for_each(|index| turns.push(index));
+        let mut ready = self.ready.lock();
+        again.into_iter().for_each(|index| ready.push(index));
         if self.open == 0 {
             Ok(Flow::End)
-        } else if turns.queue.is_empty() {
-            turns.consumer = Some(cx.waker().clone());
+        } else if ready.queue.is_empty() {
+            ready.consumer = Some(cx.waker().clone());
             Ok(Flow::Wait)
         } else {
             Ok(Flow::More)

@@ -5,22 +5,20 @@ use std::task::Context;
 
 use tokio::runtime::RuntimeFlavor;
 
-use super::splitter::{Deal, Splitter, Tap};
+use super::feed::Distribute;
+use super::splitter::{QueueReader, Splitter};
 use crate::engine::{
     AnyPull, Chunk, Demand, Meter, Mutex, Profile, Pull, Pulled, Role, Scope, StepContext, Stopped,
-    Window, Yield, discard, wake_fn,
+    Yield, discard, wake_fn,
 };
 use crate::stage::{Origin, Plan};
 use crate::{Error, Result, Stage};
-
-/// How far a branch can always get ahead of the slowest.
-const MIN_LEAD: usize = 16;
 
 struct Fork<T> {
     splitter: Arc<Splitter<T>>,
     /// That of what is upstream, which goes on while any branch does.
     scope: Scope,
-    /// Names an error in dealing out the items.
+    /// Names an error in distributing the items.
     meter: Arc<Meter>,
     state: Mutex<State>,
 }
@@ -41,7 +39,7 @@ pub(super) fn fork<T: Send + 'static>(
     count: usize,
     label: &str,
     role: Role,
-    deal: Deal<T>,
+    distribute: Distribute<T>,
 ) -> Vec<Stage<T>> {
     let plan = stage.into_plan();
     let (input, profile) = (plan.meter().clone(), Profile::new(label, role, Yield::One));
@@ -53,8 +51,8 @@ pub(super) fn fork<T: Send + 'static>(
         |name: &Arc<str>| Meter::new(Some(name.clone()), profile.clone(), vec![input.clone()]);
     let branches: Vec<_> = names.iter().map(branch).collect();
 
-    let deal = counted(deal, input, branches.clone());
-    let splitter = Splitter::new(names, Window::adaptive(MIN_LEAD, size_of::<T>()), deal);
+    let distribute = counted(distribute, input, branches.clone());
+    let splitter = Splitter::new(names, distribute);
     let (in_order, serial) = (plan.is_in_order(), vec![Some(false); count]);
     let state = Mutex::new(State {
         plan: Some(plan),
@@ -64,16 +62,22 @@ pub(super) fn fork<T: Send + 'static>(
         started_serial: false,
     });
     let fork = Arc::new(Fork { splitter, scope: Scope::default(), meter, state });
-    let stage =
-        |(index, meter)| Stage::from_plan(Plan::new(Branch { fork: fork.clone(), index }, meter));
+    let stage = |(index, meter)| {
+        let branch = Branch { fork: fork.clone(), index, queue: fork.splitter.reader(index) };
+        Stage::from_plan(Plan::new(branch, meter))
+    };
     branches.into_iter().enumerate().map(stage).collect()
 }
 
 /// An item is a branch's from the time when it is put in its queue.
-fn counted<T: 'static>(mut deal: Deal<T>, input: Arc<Meter>, branches: Vec<Arc<Meter>>) -> Deal<T> {
+fn counted<T: 'static>(
+    mut distribute: Distribute<T>,
+    input: Arc<Meter>,
+    branches: Vec<Arc<Meter>>,
+) -> Distribute<T> {
     Box::new(move |items, queues| {
         let count = items.len();
-        deal(items, queues)?;
+        distribute(items, queues)?;
         for (branch, queue) in branches.iter().zip(queues) {
             branch.items_in.add(queue.as_ref().map_or(0, |queue| queue.len()));
         }
@@ -83,7 +87,9 @@ fn counted<T: 'static>(mut deal: Deal<T>, input: Arc<Meter>, branches: Vec<Arc<M
 }
 
 impl<T: Send + 'static> Fork<T> {
-    fn leave(&self, index: usize) {
+    /// Leaves a branch out. If it was the last and none has started, this gives the plan back.
+    #[must_use]
+    fn leave(&self, index: usize) -> Option<Plan> {
         let mut state = self.state.lock();
         state.serial[index] = None;
         let last = state.serial.iter().all(Option::is_none);
@@ -92,8 +98,8 @@ impl<T: Send + 'static> Fork<T> {
         if last {
             self.scope.cancel();
         }
-        self.splitter.leave(index);
-        discard(plan);
+        self.splitter.leave_out(index);
+        plan
     }
 
     /// Starts what is upstream, unless another branch has.
@@ -132,19 +138,22 @@ impl<T: Send + 'static> Fork<T> {
 struct Branch<T: Send + 'static> {
     fork: Arc<Fork<T>>,
     index: usize,
+    queue: QueueReader<T>,
 }
 
 impl<T: Send + 'static> Origin for Branch<T> {
     fn launch(self: Box<Self>, context: StepContext) -> Result<AnyPull, Stopped> {
         context.scope.adopt(&self.fork.scope, false);
+        self.fork.start(&context).map_err(|error| context.fail(error))?;
+        self.fork.splitter.start(self.index, context.scope.clone());
         // At once, as the steps of this branch may be stuck and not let go of it.
         let (fork, index) = (Arc::downgrade(&self.fork), self.index);
-        context
-            .scope
-            .on_stop(wake_fn(move || fork.upgrade().iter().for_each(|fork| fork.leave(index))));
-        self.fork.start(&context).map_err(|error| context.fail(error))?;
-        let tap = self.fork.splitter.tap(index);
-        Ok(AnyPull::new(Reading { _branch: *self, tap, context }))
+        let leave = move || {
+            let plan = fork.upgrade().and_then(|fork| fork.leave(index));
+            debug_assert!(plan.is_none(), "a waker drops nothing of the user's");
+        };
+        context.scope.on_stop(wake_fn(leave));
+        Ok(AnyPull::new(Reading { branch: *self, context }))
     }
 
     fn check(&self) -> Result<()> {
@@ -179,20 +188,19 @@ impl<T: Send + 'static> Origin for Branch<T> {
 
 impl<T: Send + 'static> Drop for Branch<T> {
     fn drop(&mut self) {
-        self.fork.leave(self.index);
+        discard(self.fork.leave(self.index));
     }
 }
 
 struct Reading<T: Send + 'static> {
-    _branch: Branch<T>,
-    tap: Tap<T>,
+    branch: Branch<T>,
     context: StepContext,
 }
 
 impl<T: Send + 'static> Pull<T> for Reading<T> {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<T>, demand: Demand) -> Pulled {
         let before = out.len();
-        let flow = self.tap.pull(cx, out, demand);
+        let flow = self.branch.queue.pull(cx, out, demand);
         self.context.meter.items_out.add(out.len() - before);
         self.context.meter.finished.add(out.len() - before);
         flow

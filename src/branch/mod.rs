@@ -1,11 +1,16 @@
 //! Pipelines that are not a straight line: stages that part, and stages that join.
 
 mod concat;
+mod feed;
 mod fork;
+#[cfg(all(test, pipeln_loom))]
+mod model;
+mod room;
 mod splitter;
 
 pub use concat::concat;
-pub(crate) use splitter::{Splitter, copy_to_all};
+pub(crate) use feed::copy_to_all;
+pub(crate) use splitter::Splitter;
 
 use crate::engine::{Chunk, Role};
 use crate::{Error, Stage};
@@ -16,6 +21,9 @@ impl<T: Send + 'static> Stage<T> {
     /// Branches are bounded, so the slowest sets the pace, and they must be read at the same
     /// time: join them with [`concat()`], or await them together. One that is dropped, or fails, is
     /// left out and the others go on. An error upstream reaches every branch.
+    ///
+    /// While a reader waits for one branch and nobody waits for the others, their queues grow, up
+    /// to about 16,000 items or 32 MiB. So one reader can zip branches of which one has a `batch`.
     ///
     /// ```
     /// # #[tokio::main] async fn main() -> pipeln::Result<()> {
@@ -91,7 +99,7 @@ impl<T: Send + 'static> Stage<T> {
         n: usize,
         mut choose: impl FnMut(&T) -> usize + Send + 'static,
     ) -> Vec<Self> {
-        let deal = move |items: &mut Chunk<T>, queues: &mut [Option<Chunk<T>>]| {
+        let distribute = move |items: &mut Chunk<T>, queues: &mut [Option<Chunk<T>>]| {
             while let Some(index) = items.front().map(&mut choose) {
                 let missing =
                     || Error::config(format!("it chose branch {index}, and there are only {n}"));
@@ -100,7 +108,7 @@ impl<T: Send + 'static> Stage<T> {
             }
             Ok(())
         };
-        fork::fork(self, n, "route", Role::Route, Box::new(deal))
+        fork::fork(self, n, "route", Role::Route, Box::new(distribute))
     }
 }
 

@@ -20,21 +20,23 @@
 
 // An item's way through a checkpointed step:
 //
-//   upstream -> finder -+- miss -> the step's own work -> gatherer -> writer -+-> turns -> outlet
-//                       +- hit -----------------------------------------------+
+//   upstream -> lookup -+- miss -> the step's own work -> collector -> writer -+-> order -> outlet
+//                       +- hit ------------------------------------------------+
 //
-// The finder and the writer are threads with a connection each, so a slow commit holds up no
-// look-up. They meet in one `State`. Results wait there as bytes, which makes their size known.
+// The lookup and the writer are threads with a connection each, so a slow commit holds up no
+// look-up. They share one `State`. Results wait there as bytes, which makes their size known.
 
-mod finder;
-mod gatherer;
+mod collector;
+mod index;
 mod lookup;
+#[cfg(all(test, pipeln_loom))]
+mod model;
+mod order;
 mod outlet;
 mod record;
 mod shared;
 mod state;
 mod store;
-mod turns;
 mod work;
 mod writer;
 

@@ -7,10 +7,10 @@ use std::task::Context;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::finder::Intake;
-use super::gatherer::Gatherer;
+use super::collector::Collector;
+use super::lookup::Intake;
+use super::order::Done;
 use super::shared::Shared;
-use super::turns::Done;
 use crate::codec;
 use crate::engine::{Chunk, Demand, Flow, MAX_CHUNK, Mark, Outlet, Pull, Pulled, Stopped};
 
@@ -20,7 +20,7 @@ const PULL_BYTES: usize = 1 << 20;
 /// The parts that run the user's code, for a step that may only do so when it is pulled.
 pub(super) struct OnDemand<T, U> {
     pub(super) intake: Intake<T>,
-    pub(super) gatherer: Gatherer<T, U>,
+    pub(super) collector: Collector<T, U>,
     pub(super) flat: bool,
 }
 
@@ -28,7 +28,7 @@ pub(super) struct StoredOutlet<T, U> {
     shared: Arc<Shared<T>>,
     on_demand: Option<OnDemand<T, U>>,
     /// Taken from the state, to be decoded outside its lock.
-    in_hand: VecDeque<Done>,
+    taken: VecDeque<Done>,
     marks: Option<VecDeque<Mark>>,
 }
 
@@ -38,27 +38,26 @@ impl<T: Send + 'static, U: Serialize + DeserializeOwned + Send + 'static> Stored
         on_demand: Option<OnDemand<T, U>>,
         traced: bool,
     ) -> Self {
-        Self { shared, on_demand, in_hand: VecDeque::new(), marks: traced.then(VecDeque::new) }
+        Self { shared, on_demand, taken: VecDeque::new(), marks: traced.then(VecDeque::new) }
     }
 
-    /// Takes in hand what is ready, and says how many results may be given.
+    /// Takes what is ready, and says how many results may be given.
     fn take(&mut self, demand: Demand) -> usize {
         let most = if self.marks.is_some() { demand.most() } else { demand.with_spare() };
         self.shared.edit(|state| {
-            // A small loan leaves the workers room to go on while it is being used up.
-            let most = most.min(state.exact.map_or(MAX_CHUNK, |size| size / 4)).max(demand.want);
-            if self.in_hand.is_empty() {
+            let most = state.most_to_give(demand.want, most - demand.want);
+            if self.taken.is_empty() {
                 let (mut results, mut bytes) = (0, 0);
                 while results < most
                     && bytes < PULL_BYTES
-                    && let Some(done) = state.turns.pop()
+                    && let Some(done) = state.order.pop()
                 {
                     results += done.record.results().max(1);
                     bytes += done.record.bytes().len();
-                    self.in_hand.push_back(done);
+                    self.taken.push_back(done);
                 }
             }
-            (state.lent, state.progressed) = (self.in_hand.len(), false);
+            (state.read_ahead, state.progressed) = (self.taken.len(), false);
             most
         })
     }
@@ -69,7 +68,7 @@ impl<T: Send + 'static, U: Serialize + DeserializeOwned + Send + 'static> Stored
         let (mut room, mut bytes, mut ended) = (most, 0, 0);
         while room > 0
             && bytes < PULL_BYTES
-            && let Some(done) = self.in_hand.front_mut()
+            && let Some(done) = self.taken.front_mut()
         {
             let before = room;
             while room > 0
@@ -82,7 +81,7 @@ impl<T: Send + 'static, U: Serialize + DeserializeOwned + Send + 'static> Stored
             }
             let mut mark = Mark { seq: done.place, results: before - room, end: None };
             if done.record.results() == 0 {
-                mark.end = self.in_hand.pop_front().map(|done| done.end);
+                mark.end = self.taken.pop_front().map(|done| done.end);
                 ended += 1;
             }
             if let Some(marks) = &mut self.marks {
@@ -103,7 +102,7 @@ impl<T: Send + 'static, U: Serialize + DeserializeOwned + 'static> OnDemand<T, U
     ) -> Result<bool, Stopped> {
         let reads_ahead = demand.greedy && !shared.context.env.serial;
         let (intake, run) = shared.edit(|state| {
-            let (room, finished) = (state.room(), state.unstored + state.turns.ready());
+            let (room, finished) = (state.room(), state.unstored + state.order.ready());
             let intake = if room == 0 || state.input_ended {
                 None
             } else if reads_ahead {
@@ -114,8 +113,8 @@ impl<T: Send + 'static, U: Serialize + DeserializeOwned + 'static> OnDemand<T, U
                 let asked = Demand { want, spare: demand.spare.min(room - want), ..demand };
                 (state.is_quiet() && finished == 0).then_some(asked)
             };
-            let has_work = state.unfinished > 0 || state.is_all_sorted();
-            let run = demand.most().saturating_sub(finished).min(state.room_to_gather());
+            let has_work = state.unfinished > 0 || state.is_all_checked();
+            let run = demand.most().saturating_sub(finished).min(state.room_to_collect());
             // The consumer asks for no more until it has had what is finished.
             state.flush |= run == 0 && !state.group.is_empty();
             (intake, if has_work && !state.work_ended { run } else { 0 })
@@ -128,7 +127,7 @@ impl<T: Send + 'static, U: Serialize + DeserializeOwned + 'static> OnDemand<T, U
         if run > 0 {
             // A `flat_map` takes one item a pull, and none of its results leaves before its last.
             let want = if self.flat { MAX_CHUNK } else { run };
-            again |= self.gatherer.pull(cx, want)? != Flow::Wait;
+            again |= self.collector.pull(cx, want)? != Flow::Wait;
         }
         Ok(again)
     }
@@ -142,24 +141,24 @@ where
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<U>, demand: Demand) -> Pulled {
         self.shared.context.scope.check()?;
         let (before, most) = (out.len(), self.take(demand));
-        let idle = self.in_hand.is_empty();
+        let idle = self.taken.is_empty();
         let ended = self.give(out, most)?;
-        let loan = (out.len() - before).saturating_sub(demand.want).min(ended);
+        let ahead = (out.len() - before).saturating_sub(demand.want).min(ended);
         let again = match &mut self.on_demand {
             Some(parts) if idle => parts.drive(&self.shared, cx, demand)?,
             Some(_) => true,
-            None => !self.in_hand.is_empty(),
+            None => !self.taken.is_empty(),
         };
 
         self.shared.edit(|state| {
             // Whoever fails stops the scope before leaving, so a failure cannot pass for an end.
             self.shared.context.scope.check()?;
-            state.lent = self.in_hand.len() + loan;
-            if again || state.turns.ready() > 0 {
+            state.read_ahead = self.taken.len() + ahead;
+            if again || state.order.ready() > 0 {
                 Ok(Flow::More)
             } else if state.is_complete() {
                 Ok(Flow::End)
-            } else if loan > 0 {
+            } else if ahead > 0 {
                 Ok(Flow::More)
             } else {
                 state.consumer = Some(cx.waker().clone());
@@ -178,9 +177,9 @@ where
         self.marks.iter_mut().for_each(|own| marks.append(own));
     }
 
-    /// An item is cut only after some of its results have been given, so it is whole and in hand.
+    /// An item is cancelled only after some of its results have been given, so it is whole and taken.
     fn cancel_item(&mut self, seq: u64) {
-        if let Some(done) = self.in_hand.front_mut().filter(|done| done.place == seq) {
+        if let Some(done) = self.taken.front_mut().filter(|done| done.place == seq) {
             done.record.skip();
         }
     }

@@ -2,20 +2,26 @@
 //!
 //! Neither the user's code, nor a waker, nor SQLite runs under the lock.
 
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, PoisonError};
 use std::task::Waker;
 use std::time::Instant;
 
+#[cfg(all(test, pipeln_loom))]
+use loom::sync::Condvar;
+#[cfg(not(all(test, pipeln_loom)))]
+use std::sync::Condvar;
+
 use super::state::State;
 use super::store::Location;
-use crate::engine::{Attempt, Decision, Rules, StepContext, Stopped, wake_fn};
+use crate::engine::pool::StepOptions;
+use crate::engine::{Attempt, Decision, Mutex, Rules, StepContext, Stopped, discard, wake_fn};
 use crate::{Error, Result};
 
 /// The threads that wait on the state.
 #[derive(Clone, Copy)]
-pub(super) enum Sleeper {
-    Finder,
-    Gatherer,
+pub(super) enum Thread {
+    Lookup,
+    Collector,
     Writer,
 }
 
@@ -23,16 +29,39 @@ type Condition<T> = fn(&State<T>) -> bool;
 
 struct Guarded<T> {
     state: State<T>,
-    /// What each [`Sleeper`] that is asleep waits for.
+    /// What each [`Thread`] that is asleep waits for.
     awaited: [Option<Condition<T>>; 3],
+}
+
+/// All that a waker can reach. It holds nothing of the user's once [`Shared`] is gone, so a waker
+/// that is the last to let go of it runs no `Drop` of theirs.
+struct Lock<T> {
+    guarded: Mutex<Guarded<T>>,
+    changed: [Condvar; 3],
+}
+
+impl<T> Lock<T> {
+    fn edit<R>(&self, change: impl FnOnce(&mut State<T>) -> R) -> R {
+        let mut guarded = self.guarded.lock();
+        let Guarded { state, awaited } = &mut *guarded;
+        let result = change(state);
+        let due = awaited.each_mut().map(|awaited| awaited.take_if(|holds| holds(state)).is_some());
+        let (work, consumer) = (state.work_is_due(), state.consumer_is_due());
+        let wakers = [state.work.take_if(|_| work), state.consumer.take_if(|_| consumer)];
+        drop(guarded);
+        self.changed.iter().zip(due).filter(|(_, due)| *due).for_each(|(its, _)| its.notify_one());
+        wakers.into_iter().flatten().for_each(Waker::wake);
+        result
+    }
 }
 
 pub(super) struct Shared<T> {
     pub(super) context: StepContext,
     pub(super) location: Arc<Location>,
     pub(super) rules: Rules<T>,
-    guarded: Mutex<Guarded<T>>,
-    bells: [Condvar; 3],
+    /// Whether the consumer hears of each item's end.
+    traced: bool,
+    lock: Arc<Lock<T>>,
     closing: Mutex<()>,
 }
 
@@ -40,53 +69,43 @@ impl<T: Send + 'static> Shared<T> {
     pub(super) fn new(
         context: StepContext,
         location: Arc<Location>,
-        rules: Rules<T>,
-        state: State<T>,
+        options: &StepOptions<T>,
+        on_demand: bool,
     ) -> Arc<Self> {
+        let state = State::new(options, on_demand, context.env.may_drain);
         let guarded = Mutex::new(Guarded { state, awaited: [None; 3] });
-        let (bells, closing) = Default::default();
-        let shared = Arc::new(Self { context, location, rules, guarded, bells, closing });
+        let lock = Arc::new(Lock { guarded, changed: std::array::from_fn(|_| Condvar::new()) });
+        let (rules, traced, closing) = (options.rules.clone(), options.traced, Mutex::new(()));
+        let shared = Arc::new(Self { context, location, rules, traced, lock, closing });
         shared.context.scope.on_stop(shared.waker(|state| state.closed = true));
         shared
     }
 
-    pub(super) fn waker(self: &Arc<Self>, change: fn(&mut State<T>)) -> Waker {
-        let shared = Arc::downgrade(self);
-        wake_fn(move || shared.upgrade().into_iter().for_each(|shared| shared.edit(change)))
+    pub(super) fn waker(&self, change: fn(&mut State<T>)) -> Waker {
+        let lock = Arc::downgrade(&self.lock);
+        wake_fn(move || lock.upgrade().into_iter().for_each(|lock| lock.edit(change)))
     }
 }
 
 impl<T> Shared<T> {
-    fn lock(&self) -> MutexGuard<'_, Guarded<T>> {
-        self.guarded.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     pub(super) fn edit<R>(&self, change: impl FnOnce(&mut State<T>) -> R) -> R {
-        let mut guarded = self.lock();
-        let Guarded { state, awaited } = &mut *guarded;
-        let result = change(state);
-        let due = awaited.each_mut().map(|awaited| awaited.take_if(|holds| holds(state)).is_some());
-        let (taker, consumer) = (state.taker_is_due(), state.consumer_is_due());
-        let wakers = [state.taker.take_if(|_| taker), state.consumer.take_if(|_| consumer)];
-        drop(guarded);
-        self.bells.iter().zip(due).filter(|(_, due)| *due).for_each(|(bell, _)| bell.notify_one());
-        wakers.into_iter().flatten().for_each(Waker::wake);
-        result
+        self.lock.edit(change)
     }
 
     /// Blocks until `holds`, or until the deadline if there is one.
-    pub(super) fn wait(&self, sleeper: Sleeper, holds: Condition<T>, deadline: Option<Instant>) {
-        let (mut guarded, bell) = (self.lock(), &self.bells[sleeper as usize]);
+    pub(super) fn wait(&self, thread: Thread, holds: Condition<T>, deadline: Option<Instant>) {
+        let (mut guarded, changed) =
+            (self.lock.guarded.lock(), &self.lock.changed[thread as usize]);
         while !holds(&guarded.state) && deadline.is_none_or(|at| Instant::now() < at) {
-            guarded.awaited[sleeper as usize] = Some(holds);
+            guarded.awaited[thread as usize] = Some(holds);
             guarded = match deadline.map(|at| at.saturating_duration_since(Instant::now())) {
                 Some(left) => {
-                    bell.wait_timeout(guarded, left).unwrap_or_else(PoisonError::into_inner).0
+                    changed.wait_timeout(guarded, left).unwrap_or_else(PoisonError::into_inner).0
                 }
-                None => bell.wait(guarded).unwrap_or_else(PoisonError::into_inner),
+                None => changed.wait(guarded).unwrap_or_else(PoisonError::into_inner),
             };
         }
-        guarded.awaited[sleeper as usize] = None;
+        guarded.awaited[thread as usize] = None;
     }
 
     /// Closes a connection. The last one to close folds the log into the file, and two that
@@ -107,5 +126,23 @@ impl<T> Shared<T> {
             Decision::Drop(error) => Ok(error),
             Decision::Retry(..) => unreachable!("an attempt that has given is not retried"),
         }
+    }
+
+    /// The end of an item, as far as the consumer wants to know.
+    pub(super) fn end(&self, error: Option<Error>) -> Result<(), Error> {
+        match error {
+            Some(error) if self.traced => Err(error),
+            unwanted => {
+                discard(unwanted);
+                Ok(())
+            }
+        }
+    }
+}
+
+impl<T> Drop for Shared<T> {
+    fn drop(&mut self) {
+        let leftovers = self.edit(State::take_leftovers);
+        discard(leftovers);
     }
 }

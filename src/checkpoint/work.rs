@@ -6,18 +6,18 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::finder::{Finder, Intake, Lanes, Misses};
-use super::gatherer::Gatherer;
-use super::lookup::Lookup;
+use super::collector::Collector;
+use super::index::Index;
+use super::lookup::{Intake, Lanes, Lookup, Misses};
 use super::outlet::{OnDemand, StoredOutlet};
 use super::shared::Shared;
-use super::state::State;
-use super::store::Location;
+use super::state::Unstored;
+use super::store::{self, Location};
 use super::writer;
 use crate::engine::pool::StepOptions;
 use crate::engine::{BoxOutlet, BoxPull, Hold, Profile, StepContext, Stopped, Yield};
 use crate::step::{Work, WorkLink};
-use crate::{Result, Step, kind};
+use crate::{Error, Result, Step, kind};
 
 impl<T, U, K> Step<T, U, K>
 where
@@ -36,6 +36,8 @@ where
     /// - An item that was not stored in time runs again: **side effects happen at least once**.
     /// - An item that fails is not stored, and gives no results.
     /// - Equal items all run. In a later run, the nth of them gets the results of the nth.
+    /// - Under `stop_on`, items are looked up only as fast as workers could take them, so that few
+    ///   are left to finish. Stored items then pass more slowly.
     /// - A worker's state is not stored, and does not see the items that are.
     ///
     /// The hash is the same across runs, builds and machines, also for a `HashMap` or a `HashSet`.
@@ -83,6 +85,10 @@ where
     }
 
     fn check(&self, options: &StepOptions<T>) -> Result<()> {
+        if self.profile().yields == Yield::Last {
+            let cause = "a fold's result stems from all its items, so it cannot be checkpointed";
+            return Err(Error::config(format!("{cause}; checkpoint the step before it")));
+        }
         self.work.check(options)
     }
 
@@ -102,33 +108,31 @@ where
             Some(key) => Lanes::ByKey(key.clone()),
             None => Lanes::None,
         };
-        let state = State::new(&options, on_demand);
-        let shared =
-            Shared::new(context.clone(), self.location.clone(), options.rules.clone(), state);
+        let shared = Shared::new(context.clone(), self.location.clone(), &options, on_demand);
         let misses = Box::new(Misses(shared.clone()));
         let mut options = StepOptions { traced: true, salvaged: true, ..options };
         if let Some(timeout_of) = options.rules.item_timeout.take() {
             // The work numbers only the misses.
             let shared = shared.clone();
             options.rules.item_timeout = Some(Arc::new(move |seq| {
-                timeout_of(shared.edit(|state| state.places.as_ref()?.1.get(&seq).copied())?)
+                timeout_of(shared.edit(|state| state.places.get(&seq).copied())?)
             }));
         }
         let work = self.work.launch(misses, context.clone(), options)?;
 
         // A thread that is refused fails the scope, and the rest winds down as after any error.
-        let (intake, gatherer) = (Intake::new(upstream), Gatherer::new(shared.clone(), work));
+        let (intake, collector) = (Intake::new(upstream), Collector::new(shared.clone(), work));
         let (intake, parts) = if on_demand {
-            (None, Some(OnDemand { intake, gatherer, flat: self.profile().yields == Yield::Many }))
+            (None, Some(OnDemand { intake, collector, flat: self.profile().yields == Yield::Many }))
         } else {
-            let _ = context.spawn_thread(move || gatherer.run());
+            let _ = context.spawn_thread(move || collector.run());
             (Some(intake), None)
         };
-        let finder = Finder::new(shared.clone(), lanes, intake);
+        let lookup = Lookup::new(shared.clone(), lanes, intake);
         let (theirs, hold) = (shared.clone(), context.scope.hold());
         let _ = context.spawn_thread(move || {
-            if let Ok(lookup) = open(theirs, hold) {
-                finder.run(lookup);
+            if let Ok(mut index) = open(theirs, hold) {
+                lookup.run(move |hashes, budget| index.find(hashes, budget));
             }
         });
         Ok(Box::new(StoredOutlet::new(shared, parts, traced)))
@@ -137,13 +141,17 @@ where
 
 /// Opens the file before any item runs, and starts the writer. `hold` keeps an error from the
 /// reader until what has finished is stored.
-fn open<T: Send + 'static>(shared: Arc<Shared<T>>, hold: Hold) -> Result<Lookup, Stopped> {
+fn open<T: Send + 'static>(shared: Arc<Shared<T>>, hold: Hold) -> Result<Index, Stopped> {
     let (context, location) = (shared.context.clone(), &shared.location);
-    let connect = || Ok((Lookup::new(location.open()?, &location.key)?, location.open()?));
-    let (lookup, database) = connect().map_err(|error| context.fail(error))?;
+    let connect = || Ok((Index::new(location.open()?, &location.key)?, location.open()?));
+    let (index, mut database) = connect().map_err(|error| context.fail(error))?;
     context.spawn_thread(move || {
-        writer::run(&shared, database);
+        let key = &shared.location.key;
+        writer::run(&shared, writer::INTERVAL, move |group: &mut [Unstored]| {
+            let records = group.iter_mut().map(|item| (item.identity, &mut item.done.record));
+            store::insert(&mut database, key, records)
+        });
         drop(hold);
     })?;
-    Ok(lookup)
+    Ok(index)
 }

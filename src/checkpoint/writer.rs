@@ -2,21 +2,25 @@
 
 use std::time::{Duration, Instant};
 
-use super::shared::{Shared, Sleeper};
+use super::shared::{Shared, Thread};
 use super::state::{State, Unstored};
-use super::store;
-use crate::sqlite::Database;
+use crate::Result;
 
 /// The time between commits while other items are on their way. A commit costs about as much as
 /// ten items in it do.
-const INTERVAL: Duration = Duration::from_millis(10);
+pub(super) const INTERVAL: Duration = Duration::from_millis(10);
 
-/// Runs until the gatherer has gone and all that it left is stored, also after a stop.
-pub(super) fn run<T>(shared: &Shared<T>, mut database: Database) {
+/// Runs until the collector has gone and all that it left is stored, also after a stop. `commit`
+/// owns the connection.
+pub(super) fn run<T>(
+    shared: &Shared<T>,
+    interval: Duration,
+    mut commit: impl FnMut(&mut [Unstored]) -> Result<()>,
+) {
     let mut next = Instant::now();
     loop {
-        shared.wait(Sleeper::Writer, State::writer_is_due, None);
-        shared.wait(Sleeper::Writer, State::commit_is_due, Some(next));
+        shared.wait(Thread::Writer, State::writer_is_due, None);
+        shared.wait(Thread::Writer, State::commit_is_due, Some(next));
         let mut group = shared.edit(|state| {
             state.flush = false;
             std::mem::take(&mut state.group)
@@ -24,22 +28,20 @@ pub(super) fn run<T>(shared: &Shared<T>, mut database: Database) {
         if group.is_empty() {
             break;
         }
-        next = Instant::now() + INTERVAL;
+        next = Instant::now() + interval;
 
         let bytes: usize = group.iter().map(|item| item.done.record.bytes().len()).sum();
-        let records = group.iter_mut().map(|item| (item.identity, &mut item.done.record));
-        if let Err(error) = store::insert(&mut database, &shared.location.key, records) {
+        if let Err(error) = commit(&mut group) {
             shared.context.fail(error);
             break;
         }
         shared.edit(|state| {
             state.unstored -= group.len();
             state.unstored_bytes -= bytes;
-            state.progressed = true;
-            for Unstored { ticket, done, .. } in group {
-                state.turns.fill(ticket, done);
+            for Unstored { slot, done, .. } in group {
+                state.fill(slot, done);
             }
         });
     }
-    shared.disconnect(database);
+    shared.disconnect(commit);
 }

@@ -43,6 +43,8 @@ struct State {
     on_stop: Vec<Waker>,
     on_drain: Vec<Waker>,
     reader: Option<Waker>,
+    /// The reader is waiting for a result.
+    awaited: bool,
     /// How many `on_done` hooks have yet to run, and who waits for that.
     holds: usize,
     on_settled: Vec<Waker>,
@@ -138,7 +140,31 @@ impl Scope {
         if !state.reader.as_ref().is_some_and(|old| old.will_wake(waker)) {
             state.reader = Some(waker.clone());
         }
+        state.awaited = true;
         self.check()
+    }
+
+    /// Says that the reader, which has had to wait, has a result.
+    pub(crate) fn end_wait(&self) {
+        self.0.state.lock().awaited = false;
+    }
+
+    /// Whether a reader of this scope, or of one downstream, is waiting for a result.
+    pub(crate) fn is_awaited(&self) -> bool {
+        let (mut scopes, mut next) = (vec![self.0.clone()], 0);
+        while let Some(scope) = scopes.get(next).cloned() {
+            let state = scope.state.lock();
+            if state.awaited {
+                return true;
+            }
+            for parent in state.parents.iter().filter_map(Weak::upgrade) {
+                if !scopes.iter().any(|seen| Arc::ptr_eq(seen, &parent)) {
+                    scopes.push(parent);
+                }
+            }
+            next += 1;
+        }
+        false
     }
 
     #[inline]

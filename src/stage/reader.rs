@@ -34,6 +34,8 @@ pub(super) struct Reader<T> {
     settling: Settling,
     /// The error or the end has been given.
     closed: bool,
+    /// The scope has been told that the reader waits.
+    waiting: bool,
     in_order: bool,
     /// A `stop_on` came after the start, so the source does not know that it must not block.
     may_drain: bool,
@@ -63,6 +65,7 @@ impl<T: Send + 'static> Reader<T> {
             effort: 0,
             settling: Settling::default(),
             closed: false,
+            waiting: false,
             in_order,
             may_drain: false,
             inline_tasks: env.inline_tasks,
@@ -133,6 +136,9 @@ impl<T: Send + 'static> Reader<T> {
         let got = self.buffer.len() - before;
         self.pull_size.count(got);
         self.effort += got;
+        if got > 0 && std::mem::take(&mut self.waiting) {
+            self.scope.end_wait();
+        }
         match pulled {
             Ok(Ok(Flow::More | Flow::Wait)) if got > 0 => Poll::Ready(true),
             Ok(Ok(Flow::More)) => {
@@ -164,6 +170,7 @@ impl<T: Send + 'static> Reader<T> {
             self.refuse_deadlock();
         }
         self.inline_tasks.poll(cx);
+        self.waiting = true;
         match self.scope.wake_reader_on_stop(cx.waker()) {
             Ok(()) => Poll::Pending,
             Err(Stopped) => Poll::Ready(false),

@@ -35,6 +35,25 @@ watched! {
         assert!(results.eq([0]));
     }
 
+    fn stored_items_leave_stop_on_no_more_to_finish() {
+        let (job, stop) = (Job::with(0..5_000, |x| x), tokio_util::sync::CancellationToken::new());
+        let step = k::with(job.log.clone()).map(f!(|log, x: u64| {
+            log.add("began");
+            until!(log, "go", 1);
+            nap!(5);
+            x
+        }));
+        let stage = ((0..) | step.workers(2).checkpoint(&job.path, KEY)).stop_on(stop.clone().cancelled_owned());
+        let reader = std::thread::spawn(|| stage.wait());
+        eventually("an item begins", || job.log.count("began") > 0);
+        stop.cancel();
+        std::thread::sleep(ms(100));
+        job.log.add("go");
+        let results = sorted(reader.join().unwrap().unwrap());
+        assert!(job.log.count("began") <= 8, "{}", job.log.count("began"));
+        assert!(results.into_iter().eq(0..5_000 + job.log.count("began") as u64));
+    }
+
     fn results_are_stored_while_the_reader_is_away() {
         let job = Job::new();
         let step = k::map(f!(|x: u64| x)).maxsize(20).checkpoint(&job.path, KEY);

@@ -103,6 +103,20 @@ watched! {
         }
     }
 
+    fn one_reader_can_zip_branches_of_which_one_gathers() {
+        let branches = || {
+            let [a, b] = pipeln::from_iter(0..5_000).broadcast();
+            let pass = || k::map(f!(|x: u64| x));
+            (a | pass() | flow::batch(200) | flow::flatten(), b | pass())
+        };
+        let is_pair = |(a, b): &(pipeln::Result<u64>, pipeln::Result<u64>)| a.as_ref().unwrap() == b.as_ref().unwrap();
+        let (a, b) = branches();
+        assert_eq!(a.into_iter().zip(b).filter(is_pair).count(), 5_000);
+        let (a, b) = branches();
+        let pairs = futures::executor::block_on_stream(futures::StreamExt::zip(b, a));
+        assert_eq!(pairs.filter(is_pair).count(), 5_000);
+    }
+
     fn dropping_every_branch_ends_what_is_upstream() {
         let (log, _folder) = Log::new();
         let step = k::with(log.clone()).on_done(f!(|log, _| log.add("done"))).map(f!(|_, x: u64| x));

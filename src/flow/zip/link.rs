@@ -6,20 +6,23 @@ use super::pairing::Pairing;
 use super::side::{Side, Sides};
 use crate::branch::{Splitter, copy_to_all};
 use crate::chain::Chain;
-use crate::engine::{AnyPull, BoxOutlet, Meter, Profile, Role, Scope, StepContext, Window, Yield};
+use crate::engine::{
+    AnyPull, BoxOutlet, BoxPull, Meter, Profile, Role, Scope, StepContext, Window, Yield,
+};
 use crate::step::{Capacity, Link, Order, TrackOptions, Trackable, Tracker, tracked};
 use crate::{Error, Result};
 
 pub(super) struct Zip<T: Send + 'static, S> {
     label: &'static str,
     sides: Vec<Chain>,
-    start_sides: fn(&Start<'_, T>) -> Result<S>,
+    start_sides: fn(&mut Start<'_, T>) -> Result<S>,
 }
 
 /// Starts the sides of a zip, for a function that knows their types.
 pub(super) struct Start<'a, T: Send + 'static> {
     sides: &'a [Chain],
-    splitter: &'a Arc<Splitter<T>>,
+    /// The input of each side that has not started.
+    inputs: Vec<Option<BoxPull<T>>>,
     context: &'a StepContext,
     options: &'a TrackOptions,
 }
@@ -29,12 +32,12 @@ impl<T: Send + 'static> Start<'_, T> {
         self.sides.len()
     }
 
-    pub(super) fn side<U: 'static>(&self, index: usize) -> Result<Side<U>> {
+    pub(super) fn side<U: 'static>(&mut self, index: usize) -> Result<Side<U>> {
         let (chain, zip) = (&self.sides[index], self.context);
         // Results can only be matched in bounded memory if an item's many come together.
         let (many, meter) = (chain.yields() == Yield::Many, zip.meter.inputs[index].clone());
         let context = StepContext { meter, ordered: zip.ordered || many, ..zip.clone() };
-        let input = Box::new(self.splitter.tap(index));
+        let input = self.inputs[index].take().expect("a side starts once");
         Ok(Side::new(chain.trace(input, &context, self.options.clone())?, many))
     }
 }
@@ -43,7 +46,7 @@ impl<T: Clone + Send + 'static, S: Sides> Zip<T, S> {
     pub(super) fn new(
         label: &'static str,
         sides: Vec<Chain>,
-        start_sides: fn(&Start<'_, T>) -> Result<S>,
+        start_sides: fn(&mut Start<'_, T>) -> Result<S>,
     ) -> Self {
         Self { label, sides, start_sides }
     }
@@ -70,8 +73,10 @@ impl<T: Clone + Send + 'static, S: Sides> Zip<T, S> {
         let splitter = Splitter::<T>::in_lockstep(self.sides.len(), window, Box::new(copy_to_all));
         splitter.connect(upstream.typed(), context.clone());
         let options = &track.cloned().unwrap_or_default();
-        let start = Start { sides: &self.sides, splitter: &splitter, context: &context, options };
-        let sides = (self.start_sides)(&start)?;
+        let inputs =
+            (0..self.sides.len()).map(|at| Some(Box::new(splitter.reader(at)) as _)).collect();
+        let mut start = Start { sides: &self.sides, inputs, context: &context, options };
+        let sides = (self.start_sides)(&mut start)?;
         let retire = move |items| splitter.retire(items);
         Ok(Box::new(Pairing::new(sides, context, track.is_some(), retire)))
     }

@@ -8,11 +8,11 @@ use std::time::Instant;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::order::{Done, Slot};
 use super::record::Record;
-use super::shared::{Shared, Sleeper};
+use super::shared::{Shared, Thread};
 use super::state::{Job, State, Unstored};
 use super::store::Identity;
-use super::turns::{Done, Ticket};
 use crate::engine::{BoxOutlet, Chunk, Demand, Flow, Mark, Pulled, Stopped, catch, discard};
 use crate::{Error, Result};
 
@@ -26,7 +26,7 @@ struct Open<T> {
     error: Option<Error>,
 }
 
-pub(super) struct Gatherer<T, U> {
+pub(super) struct Collector<T, U> {
     shared: Arc<Shared<T>>,
     /// `None` after its end.
     work: Option<BoxOutlet<U>>,
@@ -35,26 +35,26 @@ pub(super) struct Gatherer<T, U> {
     /// By their place in the work's input, which leaves out the hits.
     open: BTreeMap<u64, Open<T>>,
     opened: u64,
-    /// An item has an identity here if it is whole.
-    ended: Vec<(Option<Identity>, Ticket, Done)>,
+    /// Each with its place in the work's input. An item has an identity here if it is whole.
+    ended: Vec<(u64, Option<Identity>, Slot, Done)>,
 }
 
-impl<T: Send + 'static, U: Serialize + DeserializeOwned + 'static> Gatherer<T, U> {
+impl<T: Send + 'static, U: Serialize + DeserializeOwned + 'static> Collector<T, U> {
     pub(super) fn new(shared: Arc<Shared<T>>, work: BoxOutlet<U>) -> Self {
         let (results, marks, open, ended) = Default::default();
         Self { shared, work: Some(work), results, marks, open, opened: 0, ended }
     }
 
-    /// Gathers on the calling thread, so that results are stored while the reader is away.
+    /// Collects on the calling thread, so that results are stored while the reader is away.
     pub(super) fn run(mut self) {
-        let stir = self.shared.waker(|state| state.work_stirred = true);
+        let waker = self.shared.waker(|state| state.work_ready = true);
         loop {
-            self.shared.wait(Sleeper::Gatherer, State::gatherer_is_due, None);
+            self.shared.wait(Thread::Collector, State::collector_is_due, None);
             let (room, closed) = self.shared.edit(|state| {
-                state.work_stirred = false;
-                (state.room_to_gather().max(1), state.closed)
+                state.work_ready = false;
+                (state.room_to_collect().max(1), state.closed)
             });
-            let pulled = self.pull(&mut Context::from_waker(&stir), room);
+            let pulled = self.pull(&mut Context::from_waker(&waker), room);
             if closed || !matches!(pulled, Ok(Flow::More | Flow::Wait)) {
                 return;
             }
@@ -94,7 +94,6 @@ impl<T: Send + 'static, U: Serialize + DeserializeOwned + 'static> Gatherer<T, U
             }
             match end {
                 Some(end) => self.end(seq, end)?,
-                // Said again for as long as results come, as one cut may replace another.
                 None if open.error.is_some() => {
                     self.work.iter_mut().for_each(|work| work.cancel_item(seq))
                 }
@@ -106,9 +105,6 @@ impl<T: Send + 'static, U: Serialize + DeserializeOwned + 'static> Gatherer<T, U
 
     fn end(&mut self, seq: u64, end: Result<()>) -> Result<(), Stopped> {
         let Some(mut open) = self.open.remove(&seq) else { return Ok(()) };
-        if self.shared.rules.item_timeout.is_some() {
-            self.shared.edit(|state| state.places.as_mut()?.1.remove(&seq));
-        }
         if let Err(error) = end {
             open.give_up(error);
         }
@@ -118,30 +114,27 @@ impl<T: Send + 'static, U: Serialize + DeserializeOwned + 'static> Gatherer<T, U
             self.shared.context.meter.items_out.take_back(made);
         }
         let identity = error.is_none().then_some(job.identity);
-        let done = Done { place: job.place, record, end: error.map_or(Ok(()), Err) };
-        self.ended.push((identity, job.ticket, done));
+        let done = Done { place: job.place, record, end: self.shared.end(error) };
+        self.ended.push((seq, identity, job.slot, done));
         job.attempt.close(&self.shared.context)
     }
 
     fn publish(&mut self, pulled: Pulled) {
         self.shared.edit(|state| {
-            state.window.pass(self.ended.len());
-            state.window.adapt(Instant::now());
-            state.work_stirred |= pulled == Ok(Flow::More);
+            state.pass(0, self.ended.len(), Instant::now());
+            state.work_ready |= pulled == Ok(Flow::More);
             state.work_ended = pulled == Ok(Flow::End);
-            state.gathering = matches!(pulled, Ok(Flow::More | Flow::Wait));
+            state.collecting = matches!(pulled, Ok(Flow::More | Flow::Wait));
             state.unfinished -= self.ended.len();
-            for (identity, ticket, done) in self.ended.drain(..) {
+            for (seq, identity, slot, done) in self.ended.drain(..) {
+                state.places.remove(&seq);
                 match identity {
                     Some(identity) => {
                         state.unstored += 1;
                         state.unstored_bytes += done.record.bytes().len();
-                        state.group.push(Unstored { identity, ticket, done });
+                        state.group.push(Unstored { identity, slot, done });
                     }
-                    None => {
-                        state.progressed = true;
-                        state.turns.fill(ticket, done);
-                    }
+                    None => state.fill(slot, done),
                 }
             }
         });
@@ -170,9 +163,9 @@ impl<T> Open<T> {
     }
 }
 
-impl<T, U> Drop for Gatherer<T, U> {
+impl<T, U> Drop for Collector<T, U> {
     fn drop(&mut self) {
-        self.shared.edit(|state| state.gathering = false);
+        self.shared.edit(|state| state.collecting = false);
         discard(self.work.take());
     }
 }
