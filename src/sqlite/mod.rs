@@ -4,7 +4,10 @@
 //! Any number of connections, in any number of programs, can create and share one file.
 
 mod format;
+#[cfg(all(target_os = "linux", target_pointer_width = "64"))]
+mod locks;
 mod probe;
+mod read_only;
 #[cfg(test)]
 mod tests;
 
@@ -13,11 +16,30 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
+use rusqlite::config::DbConfig;
+use rusqlite::{Connection, ErrorCode, MAIN_DB, OpenFlags, TransactionBehavior};
 
 use crate::error::BoxError;
 use crate::{Error, Result};
 pub(crate) use format::Format;
+use locks::Protection;
+use read_only::Snapshot;
+
+/// Elsewhere SQLite's own locks are used. Those of Windows already belong to a handle.
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
+mod locks {
+    pub(super) struct Protection;
+
+    impl Protection {
+        pub(super) fn of(_: &std::path::Path) -> Self {
+            Self
+        }
+
+        pub(super) fn holds(&self) -> bool {
+            cfg!(windows)
+        }
+    }
+}
 
 /// How long to wait for another writer before giving up.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
@@ -32,6 +54,9 @@ pub(crate) enum Mode {
 /// A connection whose every error is a `Storage` error that names the path.
 pub(crate) struct Database {
     connection: Connection,
+    /// Set if the connection takes no locks.
+    snapshot: Option<Snapshot>,
+    _protection: Option<Protection>,
     format: &'static Format,
     /// As the user wrote it, for messages.
     path: PathBuf,
@@ -39,9 +64,25 @@ pub(crate) struct Database {
 
 impl Database {
     pub(crate) fn open(path: &Path, format: &'static Format, mode: Mode) -> Result<Self> {
-        let connection =
-            connect(path, format, mode).map_err(|cause| format.error(path, explain(cause)))?;
-        Ok(Self { connection, format, path: path.to_owned() })
+        let opening = || {
+            let file = find(path, format, mode)?;
+            let protection = Protection::of(&file);
+            // A program that has lost its locks looks like none, and its log must not be deleted.
+            let keep_log =
+                mode == Mode::Existing && !protection.holds() && read_only::has_log(&file);
+            let (connection, snapshot) = connect(&file, format, mode)?;
+            if keep_log {
+                connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+            }
+            Ok(Self {
+                connection,
+                snapshot,
+                _protection: Some(protection),
+                format,
+                path: path.to_owned(),
+            })
+        };
+        opening().map_err(|cause| format.error(path, explain(cause)))
     }
 
     /// The same tables with no file behind them.
@@ -51,12 +92,14 @@ impl Database {
         let connection = Connection::open_in_memory()
             .and_then(|connection| connection.execute_batch(format.schema).map(|()| connection))
             .map_err(|cause| format.error(&path, cause))?;
-        Ok(Self { connection, format, path })
+        Ok(Self { connection, snapshot: None, _protection: None, format, path })
     }
 
     /// Runs statements that only read. Writers do not hold them up.
     pub(crate) fn read<T>(&self, f: impl FnOnce(&Connection) -> Result<T, BoxError>) -> Result<T> {
-        f(&self.connection).map_err(|cause| self.error(explain(cause)))
+        let read = f(&self.connection);
+        let unchanged = self.snapshot.as_ref().map_or(Ok(()), Snapshot::check);
+        unchanged.and(read).map_err(|cause| self.error(explain(cause)))
     }
 
     /// Runs `f` in a transaction, which an error rolls back.
@@ -89,6 +132,7 @@ fn explain(cause: BoxError) -> String {
         Some(ErrorCode::DatabaseCorrupt) => format!("it is damaged: {cause}"),
         // Only some of the writes that find no room are reported as such.
         Some(ErrorCode::SystemIoFailure) => format!("{cause}: the disk may be full"),
+        Some(ErrorCode::ReadOnly) => format!("it or its folder is read-only: {cause}"),
         Some(ErrorCode::DatabaseBusy) => {
             format!("{cause}: another writer has held it for too long")
         }
@@ -96,7 +140,8 @@ fn explain(cause: BoxError) -> String {
     }
 }
 
-fn connect(path: &Path, format: &Format, mode: Mode) -> Result<Connection, BoxError> {
+/// Gives the absolute path, unless what is there, or is not, rules the file out.
+fn find(path: &Path, format: &Format, mode: Mode) -> Result<PathBuf, BoxError> {
     // SQLite takes no absolute path for a URI or for `:memory:`.
     let path = std::path::absolute(path)?;
     match std::fs::metadata(&path) {
@@ -109,13 +154,34 @@ fn connect(path: &Path, format: &Format, mode: Mode) -> Result<Connection, BoxEr
         Err(_) if mode == Mode::Existing => return Err("it does not exist".into()),
         _ => {}
     }
+    Ok(path)
+}
 
+fn connect(
+    path: &Path,
+    format: &Format,
+    mode: Mode,
+) -> Result<(Connection, Option<Snapshot>), BoxError> {
     let mut flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     flags.set(OpenFlags::SQLITE_OPEN_CREATE, mode == Mode::Create);
-    let mut connection = Connection::open_with_flags(&path, flags)?;
+    let mut connection = Connection::open_with_flags(path, flags)?;
     connection.busy_timeout(BUSY_TIMEOUT)?;
 
-    if !is_set_up(&connection, format)? {
+    // A read would leave side files that are read-only too, and that would stop every later writer.
+    let set_up = match connection.is_readonly(MAIN_DB)? {
+        true => None,
+        false => Some(is_set_up(&connection, format)).filter(|read| !read_only::is_refusal(read)),
+    };
+    let Some(set_up) = set_up else {
+        drop(connection);
+        let (connection, snapshot) = read_only::open(path)?;
+        connection.busy_timeout(BUSY_TIMEOUT)?;
+        return match is_set_up(&connection, format)? {
+            true => Ok((connection, snapshot)),
+            false => Err("it is empty, and it or its folder is read-only".into()),
+        };
+    };
+    if !set_up? {
         if mode == Mode::Existing {
             return Err("it is empty".into());
         }
@@ -132,7 +198,7 @@ fn connect(path: &Path, format: &Format, mode: Mode) -> Result<Connection, BoxEr
     }
     use_wal(&connection)?;
     connection.pragma_update(None, "synchronous", "NORMAL")?;
-    Ok(connection)
+    Ok((connection, None))
 }
 
 /// False for a blank file, and an error for one that is not of this format.

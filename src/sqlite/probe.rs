@@ -7,10 +7,11 @@
 
 use std::path::Path;
 
+use rusqlite::ErrorCode;
 use rusqlite::config::DbConfig;
-use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 use super::format::Format;
+use super::read_only;
 use crate::Result;
 use crate::error::BoxError;
 
@@ -25,10 +26,7 @@ pub(super) fn identify(path: &Path, format: &Format) -> Result<(), BoxError> {
 }
 
 fn header(path: &Path) -> rusqlite::Result<(i32, i32)> {
-    let bytes = path.as_os_str().as_encoded_bytes();
-    let escaped: String = bytes.iter().map(|byte| format!("%{byte:02X}")).collect();
-    let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI;
-    let connection = Connection::open_with_flags(format!("file:{escaped}?immutable=1"), flags)?;
+    let connection = read_only::with_options(path, "immutable=1")?;
     // In the middle of another program's write, or after a kill there, the header counts pages that
     // the main file lacks. With this setting SQLite does not call that damage.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_WRITABLE_SCHEMA, true)?;

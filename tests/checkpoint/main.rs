@@ -13,6 +13,7 @@ mod common;
 
 mod files;
 mod items;
+mod locks;
 mod programs;
 mod property;
 mod reading;
