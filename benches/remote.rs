@@ -1,6 +1,7 @@
-//! A remote step beside a hand-written JetStream work queue, and with 1 to 8 worker programs.
+//! A remote step beside a hand-written JetStream work queue, on one server and on three; with large
+//! results over a slow link; and with 1 to 8 worker programs.
 //!
-//!     cargo bench --features remote --bench remote
+//!     cargo bench --features remote --bench remote [-- small | replicas | large | scaling]
 //!
 //! The broker and each worker are programs of their own, on loopback.
 
@@ -17,16 +18,23 @@ use async_nats::jetstream::{self, stream};
 use futures::StreamExt;
 use pipeln::prelude::*;
 use pipeln::remote::{self, Job};
-use server::Server;
+use server::{Nodes, Server};
 
 type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
 
 const SQUARE: Job<u64, u64> = Job::new("square");
 const WAIT: Job<u64, u64> = Job::new("wait");
+const FILL: Job<usize, Vec<u8>> = Job::new("fill");
 
 const SMALL_ITEMS: u64 = 50_000;
+const REPLICATED_ITEMS: u64 = 20_000;
 const WINDOWS: [usize; 2] = [256, 1024];
 const ROUNDS: usize = 3;
+
+const ROUND_TRIP: Duration = Duration::from_millis(40);
+const LARGE_RESULTS: usize = 24;
+/// One that fits into a message, one that just does not, and a much larger one.
+const RESULT_SIZES: [usize; 3] = [1_000_000, 1_100_000, 8_000_000];
 
 const WAIT_FOR: Duration = Duration::from_millis(20);
 const WORKERS_EACH: usize = 4;
@@ -35,9 +43,9 @@ const WORKERS_EACH: usize = 4;
 struct Program(Child);
 
 impl Program {
-    fn start(part: &str, server: &Server) -> Result<Self> {
+    fn start(part: &str, url: &str) -> Result<Self> {
         let mut command = Command::new(std::env::current_exe()?);
-        Ok(Self(command.args(["worker", part, &server.url()]).stdin(Stdio::piped()).spawn()?))
+        Ok(Self(command.args(["worker", part, url]).stdin(Stdio::piped()).spawn()?))
     }
 }
 
@@ -61,27 +69,33 @@ async fn work(part: &str, url: &str) -> Result {
         "wait" => {
             remote::connect(url).await?.serve(WAIT, task::map(wait).workers(WORKERS_EACH)).await?;
         }
+        "fill" => {
+            let fill = thread::map(|size: usize| vec![7; size]).workers(WORKERS_EACH);
+            remote::connect(url).await?.serve(FILL, fill).await?;
+        }
         _ => work_by_hand(url).await?,
     }
     Ok(())
 }
 
 /// The same kind of stream as a job's: on disk, and emptied by acknowledgements.
-async fn queue_by_hand(jetstream: &jetstream::Context) -> Result<stream::Stream> {
+async fn make_queue_by_hand(client: &async_nats::Client, num_replicas: usize) -> Result {
     let config = stream::Config {
         name: "hand".into(),
         subjects: vec!["hand.work".into()],
         retention: stream::RetentionPolicy::WorkQueue,
         discard: stream::DiscardPolicy::New,
+        num_replicas,
         ..Default::default()
     };
-    Ok(jetstream.get_or_create_stream(config).await?)
+    jetstream::new(client.clone()).create_stream(config).await?;
+    Ok(())
 }
 
 /// Prefetches, sends results outside JetStream, and waits for no confirmation.
 async fn work_by_hand(url: &str) -> Result {
     let client = async_nats::connect(url).await?;
-    let queue = queue_by_hand(&jetstream::new(client.clone())).await?;
+    let queue = jetstream::new(client.clone()).get_stream("hand").await?;
     let durable_name = Some("workers".into());
     let config = pull::Config { durable_name, max_ack_pending: -1, ..Default::default() };
     let consumer = queue.create_consumer(config).await?;
@@ -99,7 +113,6 @@ async fn work_by_hand(url: &str) -> Result {
 /// Keeps `window` items in flight, checks that the broker took each, and counts a result once.
 async fn run_by_hand(client: &async_nats::Client, items: u64, window: usize) -> Result<u64> {
     let jetstream = jetstream::new(client.clone());
-    queue_by_hand(&jetstream).await?;
     let mut results = client.subscribe("hand.results").await?;
     let mut receipts = std::collections::VecDeque::new();
     let (mut seen, mut sent, mut done, mut sum) = (vec![false; items as usize], 0, 0, 0);
@@ -139,27 +152,54 @@ async fn rate(items: u64, run: impl Future<Output = Result<u64>>) -> Result<f64>
     Ok(rate)
 }
 
-async fn small_items() -> Result {
-    let server = Server::start();
-    let (client, cluster) =
-        (async_nats::connect(server.url()).await?, remote::connect(server.url()).await?);
-    let _workers = [Program::start("hand", &server)?, Program::start("square", &server)?];
-    run_by_hand(&client, 1000, 256).await?;
+/// The job's stream has as many replicas by default as the broker at `url` has nodes.
+async fn small_items(url: &str, replicas: usize, items: u64) -> Result {
+    let (client, cluster) = (async_nats::connect(url).await?, remote::connect(url).await?);
+    let _ours = Program::start("square", url)?;
     run(&cluster, SQUARE, 1000, 256).await?;
+    make_queue_by_hand(&client, replicas).await?;
+    let _theirs = Program::start("hand", url)?;
+    run_by_hand(&client, 1000, 256).await?;
 
-    println!("{SMALL_ITEMS} small items, one worker program; items a second, median of {ROUNDS}");
+    println!("\n{items} small items, replicas: {replicas}; items a second, median of {ROUNDS}");
     println!("{:>9} {:>12} {:>8} {:>6}", "in flight", "hand-written", "pipeln", "ratio");
     for window in WINDOWS {
         let (mut theirs, mut ours) = (Vec::new(), Vec::new());
         for _ in 0..ROUNDS {
-            theirs.push(rate(SMALL_ITEMS, run_by_hand(&client, SMALL_ITEMS, window)).await?);
-            ours.push(rate(SMALL_ITEMS, run(&cluster, SQUARE, SMALL_ITEMS, window)).await?);
+            theirs.push(rate(items, run_by_hand(&client, items, window)).await?);
+            ours.push(rate(items, run(&cluster, SQUARE, items, window)).await?);
         }
-        let [theirs, ours] = [theirs, ours].map(|mut rates| {
-            rates.sort_by(f64::total_cmp);
-            rates[ROUNDS / 2]
-        });
+        let [theirs, ours] = [theirs, ours].map(median);
         println!("{window:>9} {theirs:>12.0} {ours:>8.0} {:>6.2}", ours / theirs);
+    }
+    Ok(())
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// The pipeline reaches the broker over the slow link.
+async fn large_results() -> Result {
+    let server = Server::start();
+    let cluster = remote::connect(server.url_with_round_trip(ROUND_TRIP)).await?;
+    let _worker = Program::start("fill", &server.url())?;
+    ([0] | cluster.step(FILL)).await?;
+
+    println!("\n{LARGE_RESULTS} large results, a round trip of {ROUND_TRIP:?}; median of {ROUNDS}");
+    println!("{:>9} {:>8} {:>12}", "bytes", "seconds", "MB a second");
+    for size in RESULT_SIZES {
+        let mut times = Vec::new();
+        for _ in 0..ROUNDS {
+            let started = Instant::now();
+            let results =
+                ([size; LARGE_RESULTS] | cluster.step(FILL).workers(2 * WORKERS_EACH)).await?;
+            times.push(started.elapsed().as_secs_f64());
+            assert!(results == vec![vec![7; size]; LARGE_RESULTS]);
+        }
+        let time = median(times);
+        println!("{size:>9} {time:>8.2} {:>12.1}", (size * LARGE_RESULTS) as f64 / 1e6 / time);
     }
     Ok(())
 }
@@ -172,7 +212,7 @@ async fn scaling() -> Result {
     let (mut programs, mut alone) = (Vec::new(), None);
     for count in [1, 2, 4, 8] {
         while programs.len() < count {
-            programs.push(Program::start("wait", &server)?);
+            programs.push(Program::start("wait", &server.url())?);
         }
         let (window, items) = (2 * count * WORKERS_EACH, (100 * count * WORKERS_EACH) as u64);
         // Lets the new programs join.
@@ -185,11 +225,24 @@ async fn scaling() -> Result {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result {
-    match &std::env::args().skip(1).collect::<Vec<_>>()[..] {
-        [worker, part, url] if worker == "worker" => work(part, url).await,
-        _ => {
-            small_items().await?;
-            scaling().await
-        }
+    let args = Vec::from_iter(std::env::args().skip(1).filter(|arg| arg != "--bench"));
+    if let [worker, part, url] = &args[..]
+        && worker == "worker"
+    {
+        return work(part, url).await;
     }
+    let wanted = |name: &str| args.is_empty() || args.iter().any(|arg| arg == name);
+    if wanted("small") {
+        small_items(&Server::start().url(), 1, SMALL_ITEMS).await?;
+    }
+    if wanted("replicas") {
+        small_items(&Nodes::three().url(), 3, REPLICATED_ITEMS).await?;
+    }
+    if wanted("large") {
+        large_results().await?;
+    }
+    if wanted("scaling") {
+        scaling().await?;
+    }
+    Ok(())
 }

@@ -2,17 +2,16 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::broker::Broker;
 use super::job::Job;
+use super::nats::Broker;
 use super::options::Options;
 use super::pipeline::RemoteWork;
 use super::worker::Serve;
-use crate::{Error, Result, Step, kind};
+use crate::{Result, Step, kind};
 
 /// Connects to the NATS server at `url`, which must have JetStream on (`nats-server -js`).
 ///
@@ -23,7 +22,7 @@ use crate::{Error, Result, Step, kind};
 /// # Errors
 ///
 /// `Failed` if the broker cannot be reached. `Config` if the URL is malformed, credentials or
-/// certificates are refused, or JetStream is off. No error holds a secret.
+/// certificates are refused, or the account has no JetStream. No error holds a secret.
 ///
 /// ```no_run
 /// # async fn example() -> pipeln::Result<()> {
@@ -43,14 +42,12 @@ impl Options {
     /// # Ok::<(), pipeln::Error>(())
     /// ```
     pub async fn connect(self, url: impl AsRef<str>) -> Result<Cluster> {
-        if !(Duration::from_secs(1)..=Duration::from_secs(600)).contains(&self.redeliver_after) {
-            return Err(Error::config("`redeliver_after` must be from 1 s to 10 minutes"));
-        }
+        self.check()?;
         Ok(Cluster { broker: Broker::connect(url.as_ref(), self).await? })
     }
 }
 
-/// A connection to a broker, which mends itself when it breaks. Clones share it.
+/// A connection to a broker, which is made again when it breaks. Clones share it.
 ///
 /// It has a thread of its own, so it works whatever becomes of the runtime that connected. That
 /// ends once the last clone, and every step and worker made from one, is gone.

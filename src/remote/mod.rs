@@ -23,14 +23,14 @@
 //! An item runs at least once, and its results reach the reader exactly once. `docs/remote.md`
 //! has the guarantees, the limits, and what to permit on the broker.
 
-mod address;
-mod broker;
 mod cluster;
+mod failure;
 mod job;
-mod objects;
+mod nats;
 mod options;
 mod pipeline;
-mod queue;
+#[cfg(all(test, not(pipeln_loom)))]
+mod simulation;
 mod wire;
 mod worker;
 

@@ -1,4 +1,4 @@
-//! [`Options`]: credentials, TLS, and how long to wait for what.
+//! [`Options`]: credentials, TLS, how to store a job, and how long to wait for what.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -29,6 +29,9 @@ pub struct Options {
     identity: Option<(PathBuf, PathBuf)>,
     pub(super) redeliver_after: Duration,
     pub(super) give_up_after: Duration,
+    pub(super) replicas: Option<usize>,
+    pub(super) max_bytes: Option<u64>,
+    pub(super) domain: Option<String>,
 }
 
 #[derive(Clone)]
@@ -53,6 +56,9 @@ impl Options {
             identity: None,
             redeliver_after: Duration::from_secs(8),
             give_up_after: Duration::from_secs(60),
+            replicas: None,
+            max_bytes: None,
+            domain: None,
         }
     }
 
@@ -133,6 +139,8 @@ impl Options {
     /// It does not limit an item's running time. A job has one such setting, that of the worker
     /// that began to serve it last. Less than 1 s or more than 10 minutes is a `Config` error.
     ///
+    /// Pipelines and workers also leave a node that is silent for this long, within 3 to 15 s.
+    ///
     /// ```
     /// # use std::time::Duration;
     /// let options = pipeln::remote::Options::new().redeliver_after(Duration::from_secs(30));
@@ -150,6 +158,62 @@ impl Options {
     /// ```
     pub fn give_up_after(self, outage: Duration) -> Self {
         Self { give_up_after: outage, ..self }
+    }
+
+    /// How many nodes of a cluster keep a copy of what a job stores: 1 to 5.
+    ///
+    /// The default is three, with which a job outlives any one node, or fewer if the broker has
+    /// fewer. A number that the broker cannot give is a `Config` error when a stream is made. A
+    /// stream that exists is left as it is.
+    ///
+    /// ```
+    /// let options = pipeln::remote::Options::new().replicas(5);
+    /// ```
+    pub fn replicas(self, count: usize) -> Self {
+        Self { replicas: Some(count), ..self }
+    }
+
+    /// The most bytes that each of a job's two streams may hold: that of its work, and that of its
+    /// large items. An account with `max_bytes_required` needs it.
+    ///
+    /// The broker sets this much aside for each replica. A pipeline that would pass it slows down,
+    /// and an item that is larger by itself fails. A stream that exists is left as it is. Less than
+    /// 1 KiB is a `Config` error.
+    ///
+    /// ```
+    /// let options = pipeln::remote::Options::new().max_bytes(1 << 30);
+    /// ```
+    pub fn max_bytes(self, bytes: u64) -> Self {
+        Self { max_bytes: Some(bytes), ..self }
+    }
+
+    /// Uses the JetStream of this domain, as a client of a leaf node must to reach its hub's.
+    ///
+    /// A domain that the broker does not know is a `Config` error from [`connect`](Self::connect).
+    ///
+    /// ```
+    /// let options = pipeln::remote::Options::new().domain("hub");
+    /// ```
+    pub fn domain(self, name: impl Into<String>) -> Self {
+        Self { domain: Some(name.into()), ..self }
+    }
+
+    pub(super) fn check(&self) -> Result<()> {
+        let leases = Duration::from_secs(1)..=Duration::from_secs(600);
+        let special = |c: char| c.is_whitespace() || c.is_control() || ".*>".contains(c);
+        let fault = if !leases.contains(&self.redeliver_after) {
+            "`redeliver_after` must be from 1 s to 10 minutes"
+        } else if self.replicas.is_some_and(|count| !(1..=5).contains(&count)) {
+            "`replicas` must be from 1 to 5"
+        } else if self.max_bytes.is_some_and(|bytes| bytes < 1024) {
+            "`max_bytes` must be at least 1024"
+        } else if self.domain.as_ref().is_some_and(|name| name.is_empty() || name.contains(special))
+        {
+            "`domain` must be one word, with no `.`, `*` or `>`"
+        } else {
+            return Ok(());
+        };
+        Err(Error::config(fault))
     }
 
     /// The client's options for credentials and TLS.

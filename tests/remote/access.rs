@@ -130,6 +130,22 @@ fn try_every_login() -> (Vec<String>, String) {
     (lines.chain(["hush".into(), user.seed().unwrap(), stranger]).collect(), shown)
 }
 
+/// `config` confines the user `shrink` to the job of that name.
+fn assert_confined(config: &str) {
+    let server = Server::with(&config.replace("$SHRINK_PASSWORD", "pass"));
+    let cluster = server.connect_with(Options::new().user_and_password("shrink", "pass"));
+
+    let job = remote::Job::<String, String>::new("shrink");
+    let _worker = Worker::start(cluster.serve(job, sync::map(|text: String| text)));
+    let items = vec!["small".to_owned(), "large".repeat(300_000)];
+    assert!((items.clone() | cluster.step(job)).wait().unwrap() == items);
+
+    assert_error(([1] | cluster.step(NUMBERS)).wait(), ErrorKind::Config, "denied access");
+    let other = cluster.serve(NUMBERS, sync::map(|x: u64| x));
+    assert_error(other.wait(), ErrorKind::Config, "denied access");
+    assert!((items.clone() | cluster.step(job)).wait().unwrap() == items);
+}
+
 watched! {
     fn each_kind_of_credentials_works_and_no_secret_is_shown_or_logged() {
         // Logging all there is needs a process of its own.
@@ -209,18 +225,10 @@ watched! {
     fn the_permissions_in_the_manual_suffice_and_others_are_denied_clearly() {
         let manual = include_str!("../../docs/remote.md");
         let (_, rest) = manual.split_once("```text\nauthorization").unwrap();
-        let config = format!("authorization{}", rest.split_once("```").unwrap().0);
-        let server = Server::with(&config.replace("$SHRINK_PASSWORD", "pass"));
-        let cluster = server.connect_with(Options::new().user_and_password("shrink", "pass"));
+        assert_confined(&format!("authorization{}", rest.split_once("```").unwrap().0));
+    }
 
-        let job = remote::Job::<String, String>::new("shrink");
-        let _worker = Worker::start(cluster.serve(job, sync::map(|text: String| text)));
-        let items = vec!["small".to_owned(), "large".repeat(300_000)];
-        assert!((items.clone() | cluster.step(job)).wait().unwrap() == items);
-
-        assert_error(([1] | cluster.step(NUMBERS)).wait(), ErrorKind::Config, "denied access");
-        let other = cluster.serve(NUMBERS, sync::map(|x: u64| x));
-        assert_error(other.wait(), ErrorKind::Config, "denied access");
-        assert!((items.clone() | cluster.step(job)).wait().unwrap() == items);
+    fn so_do_the_permissions_that_the_first_release_asked_for() {
+        assert_confined(include_str!("fixtures/permissions-v1.conf"));
     }
 }

@@ -166,7 +166,7 @@ watched! {
         });
         let server = Server::start();
         let (cluster, probe) = (server.connect(), server.probe());
-        probe.limit_stream("numbers", "max_age", Duration::from_secs(1).as_nanos() as u64);
+        probe.make_stream("numbers", serde_json::json!({ "max_age": 1_000_000_000 }));
         let state = || probe.stream("pipeln-numbers")["state"].clone();
 
         let pipeline = Program::start(&server);

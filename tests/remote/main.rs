@@ -6,8 +6,13 @@
 mod common;
 
 mod access;
+mod batches;
+mod cluster;
 mod example;
 mod failures;
+mod first_release;
+mod large;
+mod limits;
 mod messages;
 mod options;
 mod server;

@@ -1,6 +1,5 @@
 //! Large items, and messages that are not what they should be.
 
-use futures::StreamExt;
 use pipeln::ErrorKind;
 use pipeln::prelude::*;
 use pipeln::remote::Job;
@@ -9,49 +8,8 @@ use tracing::Level;
 use crate::common::{eventually, watched};
 use crate::support::*;
 
-const BYTES: Job<Vec<u8>, Vec<u8>> = Job::new("bytes");
-
-fn noise(len: usize) -> Vec<u8> {
-    let mut bytes = vec![0; len];
-    fastrand::Rng::with_seed(len as u64).fill(&mut bytes);
-    bytes
-}
-
 fn message(version: u16, id: u64, rest: &[u8]) -> Vec<u8> {
     [&b"pl"[..], &version.to_be_bytes(), &id.to_be_bytes(), rest].concat()
-}
-
-impl Probe {
-    fn subscribe(&self, subject: &'static str) -> Listener {
-        let messages = block_on(self.0.subscribe(subject)).unwrap();
-        // A round trip, after which the broker has the subscription.
-        self.api("INFO", ().into());
-        Listener(Some(messages))
-    }
-
-    fn publish(&self, subject: impl Into<String>, payload: Vec<u8>) {
-        block_on(self.0.publish(subject.into(), payload.into())).unwrap();
-    }
-
-    /// The bytes in the object store of the job `bytes`.
-    fn stored(&self) -> u64 {
-        self.stream("OBJ_pipeln-bytes")["state"]["bytes"].as_u64().unwrap_or(0)
-    }
-}
-
-/// A subscription, which must be read and dropped inside a runtime.
-struct Listener(Option<async_nats::Subscriber>);
-
-impl Listener {
-    fn next(&mut self) -> Option<async_nats::Message> {
-        block_on(self.0.as_mut()?.next())
-    }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        block_on(async { self.0 = None });
-    }
 }
 
 watched! {
@@ -65,7 +23,7 @@ watched! {
         let twice = thread::map(|bytes: Vec<u8>| bytes.repeat(2)).workers(2);
         let _worker = Worker::start(cluster.serve(BYTES, twice));
         assert!(stage.wait().unwrap().into_iter().eq(items.iter().map(|item| item.repeat(2))));
-        eventually("the store empties", || probe.stored() < 10_000);
+        eventually("the store empties", || probe.stored() == 0);
     }
 
     fn every_size_around_the_payload_limit_arrives() {
@@ -75,15 +33,6 @@ watched! {
         let items: Vec<_> = (4010..4100).chain([1000; 20]).map(noise).collect();
         let stage = items.clone() | cluster.step(BYTES).workers(32) | sync::ordered();
         assert!(stage.wait().unwrap() == items);
-    }
-
-    fn dropping_a_stage_removes_its_large_items() {
-        let server = Server::start();
-        let probe = server.probe();
-        let stage = ([noise(2 << 20)] | server.connect().step(BYTES)).start();
-        eventually("it is queued", || probe.queued("bytes") == 1);
-        drop(stage);
-        eventually("it is gone", || probe.stored() < 10_000 && probe.queued("bytes") == 0);
     }
 
     fn an_item_or_result_past_the_limit_fails_alone() {
@@ -105,6 +54,24 @@ watched! {
         assert_error(words.wait(), ErrorKind::Codec, "an item cannot be read as `u64`");
         let flags = [1] | cluster.step(Job::<u64, bool>::new("numbers"));
         assert_error(flags.wait(), ErrorKind::Codec, "a result cannot be read as `bool`");
+    }
+
+    fn a_field_that_the_worker_lacks_is_dropped_unless_it_denies_unknown_ones() {
+        #[derive(serde::Serialize)]
+        struct Newer { size: u64, crop: bool }
+        #[derive(serde::Deserialize)]
+        struct Lenient { size: u64 }
+        #[derive(serde::Deserialize)]
+        #[serde(deny_unknown_fields)]
+        struct Strict { size: u64 }
+
+        let server = Server::start();
+        let cluster = server.connect();
+        let _lenient = Worker::start(cluster.serve(Job::new("lenient"), sync::map(|it: Lenient| it.size)));
+        let _strict = Worker::start(cluster.serve(Job::new("strict"), sync::map(|it: Strict| it.size)));
+        let run = |job| ([Newer { size: 5, crop: true }] | cluster.step(Job::<_, u64>::new(job))).wait();
+        assert_eq!(run("lenient").unwrap(), [5]);
+        assert_error(run("strict"), ErrorKind::Codec, "unknown field `crop`");
     }
 
     fn a_worker_answers_or_removes_work_that_it_cannot_read() {

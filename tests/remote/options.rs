@@ -173,7 +173,18 @@ watched! {
         let keyed = [1] | cluster.step(NUMBERS).key_by(|x| *x);
         assert_error(keyed.wait(), ErrorKind::Config, "`key_by`");
         assert_error(cluster.serve(NUMBERS, same.workers(0)).wait(), ErrorKind::Config, "0 workers");
-        assert_error(server.try_connect(lease(0)), ErrorKind::Config, "`redeliver_after`");
+        let new = Options::new;
+        for (options, name) in [
+            (lease(0), "`redeliver_after`"),
+            (new().replicas(0), "`replicas`"),
+            (new().replicas(6), "`replicas`"),
+            (new().max_bytes(0), "`max_bytes`"),
+            (new().domain(""), "`domain`"),
+            (new().domain("a.b"), "`domain`"),
+            (new().domain("a b"), "`domain`"),
+        ] {
+            assert_error(server.try_connect(options), ErrorKind::Config, name);
+        }
     }
 }
 

@@ -2,15 +2,23 @@
 #![allow(dead_code, unreachable_pub)]
 
 use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::sync::{LazyLock, mpsc};
 use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 
-/// Runs its arguments until its standard input is closed, which even `kill -9` of the owner does.
-const UNTIL_INPUT_ENDS: &str = r#""$@" & server=$!; read -r _; kill -KILL "$server"; wait"#;
+/// Runs its arguments, and sends them each signal that a line of its standard input names. It
+/// kills them when that is closed, which even `kill -9` of the owner does.
+const SUPERVISOR: &str = r#"
+    "$@" & server=$!
+    while read -r signal; do kill "-$signal" "$server"; done
+    kill -KILL "$server"; wait
+"#;
 
 /// Unpacks Debian's package in the current folder. With package lists of its own, it needs neither
 /// the system's nor root. An empty configuration of hooks keeps `update` out of the system's files.
@@ -55,10 +63,17 @@ fn install() -> Result<PathBuf, String> {
     Ok(installed)
 }
 
+/// A free port below those that the system hands out, so that nobody gets it during a restart.
+pub fn free_port() -> u16 {
+    static NEXT: LazyLock<AtomicU16> = LazyLock::new(|| fastrand::u16(10_000..30_000).into());
+    let mut ports = std::iter::repeat_with(|| NEXT.fetch_add(1, Relaxed));
+    ports.find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
+}
+
 pub struct Server {
     folder: TempDir,
     jetstream: bool,
-    port: Option<u16>,
+    port: u16,
     shell: Option<Child>,
 }
 
@@ -76,9 +91,13 @@ impl Server {
         Self::launch("", false)
     }
 
-    fn launch(config: &str, jetstream: bool) -> Self {
-        let mut server =
-            Self { folder: tempfile::tempdir().unwrap(), jetstream, port: None, shell: None };
+    pub fn launch(config: &str, jetstream: bool) -> Self {
+        let mut server = Self {
+            folder: tempfile::tempdir().unwrap(),
+            jetstream,
+            port: free_port(),
+            shell: None,
+        };
         server.configure(config);
         server.resume();
         server
@@ -91,7 +110,7 @@ impl Server {
     }
 
     pub fn address(&self) -> String {
-        format!("127.0.0.1:{}", self.port.unwrap())
+        format!("127.0.0.1:{}", self.port)
     }
 
     pub fn url(&self) -> String {
@@ -106,18 +125,36 @@ impl Server {
         }
     }
 
+    /// Stops the server with its connections open, as when its machine hangs or is cut off.
+    pub fn freeze(&mut self) {
+        writeln!(self.shell.as_mut().unwrap().stdin.as_mut().unwrap(), "STOP").unwrap();
+    }
+
+    /// A URL that leads to the server over a link with this round trip, for one connection.
+    pub fn url_with_round_trip(&self, round_trip: Duration) -> String {
+        let (listener, server) = (TcpListener::bind("127.0.0.1:0").unwrap(), self.address());
+        let url = format!("nats://{}", listener.local_addr().unwrap());
+        std::thread::spawn(move || {
+            let (client, server) =
+                (listener.accept().unwrap().0, TcpStream::connect(server).unwrap());
+            forward(client.try_clone().unwrap(), server.try_clone().unwrap(), round_trip / 2);
+            forward(server, client, round_trip / 2);
+        });
+        url
+    }
+
     /// Deletes all that a killed server had stored.
     pub fn wipe(&self) {
         fs::remove_dir_all(self.folder.path().join("jetstream")).unwrap();
     }
 
-    /// Starts the server on the port that it had, or else on a free one.
+    /// Starts the server on its port.
     pub fn resume(&mut self) {
         let executable = EXECUTABLE.as_ref().unwrap_or_else(|why| panic!("{why}"));
-        let (folder, port) = (self.folder.path(), self.port.map_or(-1, i32::from).to_string());
+        let (folder, port) = (self.folder.path(), self.port.to_string());
         let log = folder.join("log");
         let mut command = Command::new("sh");
-        command.args(["-c", UNTIL_INPUT_ENDS, "sh"]).arg(executable).current_dir(folder);
+        command.args(["-c", SUPERVISOR, "sh"]).arg(executable).current_dir(folder);
         command.args(["-c", "server.conf", "-a", "127.0.0.1", "-p", &port]);
         command.args(self.jetstream.then_some(["-js", "-sd", "."]).into_iter().flatten());
         command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(File::create(&log).unwrap());
@@ -127,8 +164,7 @@ impl Server {
         loop {
             let said = fs::read_to_string(&log).unwrap();
             if said.contains("Server is ready") {
-                let (_, rest) = said.split_once("client connections on 127.0.0.1:").unwrap();
-                return self.port = Some(rest.lines().next().unwrap().parse().unwrap());
+                return;
             }
             assert!(Instant::now() < until, "the server did not start:\n{said}");
             std::thread::sleep(Duration::from_millis(5));
@@ -139,5 +175,52 @@ impl Server {
 impl Drop for Server {
     fn drop(&mut self) {
         self.kill();
+    }
+}
+
+/// Passes on bytes, each after `delay`, until either side closes.
+fn forward(mut from: TcpStream, mut to: TcpStream, delay: Duration) {
+    let (sender, on_the_way) = mpsc::channel();
+    to.set_nodelay(true).unwrap();
+    std::thread::spawn(move || {
+        let mut buffer = vec![0; 1 << 20];
+        while let Ok(count @ 1..) = from.read(&mut buffer) {
+            let _ = sender.send((Instant::now() + delay, buffer[..count].to_vec()));
+        }
+    });
+    std::thread::spawn(move || {
+        let _ = on_the_way.into_iter().try_for_each(|(due, bytes)| {
+            std::thread::sleep(due.saturating_duration_since(Instant::now()));
+            to.write_all(&bytes)
+        });
+        let _ = to.shutdown(Shutdown::Both);
+    });
+}
+
+/// The servers of one cluster. Each is named by its index.
+pub struct Nodes(pub Vec<Server>);
+
+impl Nodes {
+    pub fn three() -> Self {
+        Self::with(&[true; 3], "")
+    }
+
+    /// `jetstream` says which of them have it, and `config` is added to the configuration of each.
+    pub fn with(jetstream: &[bool], config: &str) -> Self {
+        let ports = Vec::from_iter(jetstream.iter().map(|_| free_port()));
+        let with_jetstream = ports.iter().zip(jetstream).filter(|(_, jetstream)| **jetstream);
+        let routes =
+            Vec::from_iter(with_jetstream.map(|(port, _)| format!("nats://127.0.0.1:{port}")));
+        let node = |(index, port)| {
+            let cluster =
+                format!("name: c{}, listen: 127.0.0.1:{port}, routes: {routes:?}", ports[0]);
+            let config = format!("server_name: \"{index}\"\ncluster {{ {cluster} }}\n{config}");
+            Server::launch(&config, jetstream[index])
+        };
+        Self(ports.iter().enumerate().map(node).collect())
+    }
+
+    pub fn url(&self) -> String {
+        Vec::from_iter(self.0.iter().map(Server::url)).join(",")
     }
 }

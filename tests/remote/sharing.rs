@@ -109,7 +109,7 @@ watched! {
 
     fn a_full_queue_holds_work_back_and_is_an_error_if_it_stays_full() {
         let server = Server::start();
-        server.probe().limit_stream("numbers", "max_msgs", 4);
+        server.probe().make_stream("numbers", serde_json::json!({ "max_msgs": 4 }));
         let hasty = server.connect_with(Options::new().give_up_after(ms(500)));
         let stage = (0..12) | hasty.step(NUMBERS).workers(12);
         assert_error(stage.wait(), ErrorKind::Failed, "maximum messages exceeded");

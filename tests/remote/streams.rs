@@ -19,6 +19,19 @@ fn blocks(count: u64) -> impl Iterator<Item = (u64, String)> {
     (0..count).map(|n| (n, "x".repeat(BLOCK)))
 }
 
+/// Reads `Some`, and fails on `None`.
+#[derive(Debug, PartialEq, serde::Deserialize)]
+#[serde(try_from = "Option<u64>")]
+struct Readable(u64);
+
+impl TryFrom<Option<u64>> for Readable {
+    type Error = &'static str;
+
+    fn try_from(value: Option<u64>) -> Result<Self, Self::Error> {
+        value.map(Self).ok_or("none")
+    }
+}
+
 /// Reads three results from a worker that is then lost, and the rest from one that gives `again`.
 fn change_workers(again: std::ops::Range<u64>) -> pipeln::Result<Vec<u64>> {
     let server = Server::start();
@@ -48,6 +61,23 @@ watched! {
     fn a_second_run_with_other_results_is_an_error() {
         assert_error(change_workers(1..7), ErrorKind::Failed, "did not repeat the results");
         assert_error(change_workers(0..2), ErrorKind::Failed, "did not repeat the results");
+    }
+
+    fn a_withdrawn_item_stops_on_its_worker_while_its_pipeline_goes_on() {
+        let server = Server::start();
+        let (cluster, (log, _folder)) = (server.connect_with(lease(600)), Log::new());
+        // The first result of item 0 cannot be read, which makes the pipeline give the item up.
+        let step = thread::flat_map(|(log, x): (Log, u64)| {
+            (0..if x == 0 { u64::MAX } else { 1 }).map(move |n| {
+                log.add(x);
+                std::thread::sleep(ms(if n == 0 { 0 } else { 300 }));
+                (x > 0).then_some(x)
+            })
+        });
+        let _worker = Worker::start(cluster.serve(Job::new("logged"), step));
+        let step = cluster.step(Job::<_, Readable>::new("logged")).skip_errors();
+        assert_eq!((logged(&log, [0, 1]) | step).wait().unwrap(), [Readable(1)]);
+        assert!(log.count("0") <= 3, "{:?}", log.lines());
     }
 
     fn a_reader_that_pauses_holds_an_endless_item_back() {

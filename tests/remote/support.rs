@@ -6,6 +6,7 @@ use std::sync::{LazyLock, Mutex, Once};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use futures::StreamExt;
 use futures::future::{AbortHandle, abortable};
 use pipeln::remote::{Cluster, Job, Options, Serve};
 use serde_json::{Value, json};
@@ -13,14 +14,38 @@ use tokio::runtime::Runtime;
 use tokio_util::sync::CancellationToken;
 
 use crate::common::{Log, eventually};
-pub use crate::server::Server;
+pub use crate::server::{Nodes, Server, free_port};
 
 pub const NUMBERS: Job<u64, u64> = Job::new("numbers");
+pub const BYTES: Job<Vec<u8>, Vec<u8>> = Job::new("bytes");
 /// For workers that tell the test what they do.
 pub const LOGGED: Job<(Log, u64), u64> = Job::new("logged");
 
 pub fn logged(log: &Log, numbers: impl IntoIterator<Item = u64>) -> Vec<(Log, u64)> {
     numbers.into_iter().map(|number| (log.clone(), number)).collect()
+}
+
+pub fn noise(len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(len as u64).fill(&mut bytes);
+    bytes
+}
+
+pub fn connect_to(url: &str, options: Options) -> pipeln::Result<Cluster> {
+    futures::executor::block_on(options.connect(url))
+}
+
+/// Runs cases that mostly wait, each on a thread that is named after it.
+pub fn side_by_side<C: Send>(
+    cases: impl IntoIterator<Item = (&'static str, C)>,
+    run: impl Fn(C) + Sync,
+) {
+    std::thread::scope(|scope| {
+        for (name, case) in cases {
+            let thread = std::thread::Builder::new().name(name.into());
+            thread.spawn_scoped(scope, || run(case)).unwrap();
+        }
+    });
 }
 
 pub fn block_on<R>(future: impl Future<Output = R>) -> R {
@@ -41,7 +66,7 @@ pub fn await_line(log: &Log, line: &str) {
 
 impl Server {
     pub fn try_connect(&self, options: Options) -> pipeln::Result<Cluster> {
-        futures::executor::block_on(options.connect(self.url()))
+        connect_to(&self.url(), options)
     }
 
     pub fn connect_with(&self, options: Options) -> Cluster {
@@ -82,14 +107,66 @@ impl Probe {
         eventually("the workers ask", || self.api(&subject, Value::Null)["num_waiting"] == count);
     }
 
-    /// Makes the job's stream as an operator would, with one limit.
-    pub fn limit_stream(&self, job: &str, limit: &str, value: u64) {
-        let name = format!("pipeln-{job}");
-        let config = json!({
-            "name": name, "subjects": [format!("pipeln.{job}.work.*")],
-            "retention": "workqueue", "discard": "new", limit: value,
-        });
+    /// Makes the job's stream as an operator would, with these settings changed.
+    pub fn make_stream(&self, job: &str, settings: Value) {
+        let subjects = [format!("pipeln.{job}.work.*")];
+        self.make(
+            &format!("pipeln-{job}"),
+            json!({ "subjects": subjects, "retention": "workqueue" }),
+            settings,
+        );
+    }
+
+    /// The same for the stream of its object store.
+    pub fn make_object_store(&self, job: &str, settings: Value) {
+        let subjects = ["C", "M"].map(|sort| format!("$O.pipeln-{job}.{sort}.>"));
+        self.make(
+            &format!("OBJ_pipeln-{job}"),
+            json!({ "subjects": subjects, "allow_rollup_hdrs": true }),
+            settings,
+        );
+    }
+
+    fn make(&self, name: &str, mut config: Value, settings: Value) {
+        (config["name"], config["discard"]) = (name.into(), "new".into());
+        config.as_object_mut().unwrap().extend(settings.as_object().unwrap().clone());
         assert_eq!(self.api(&format!("STREAM.CREATE.{name}"), config)["error"], Value::Null);
+    }
+
+    pub fn subscribe(&self, subject: &'static str) -> Listener {
+        let messages = block_on(self.0.subscribe(subject)).unwrap();
+        // A round trip, after which the broker has the subscription.
+        self.api("INFO", ().into());
+        Listener(Some(messages))
+    }
+
+    pub fn publish(&self, subject: impl Into<String>, payload: Vec<u8>) {
+        block_on(self.0.publish(subject.into(), payload.into())).unwrap();
+    }
+
+    /// The bytes that count against the limits of the account and the server.
+    pub fn used(&self) -> u64 {
+        self.api("INFO", Value::Null)["storage"].as_u64().unwrap()
+    }
+
+    /// The bytes in the object store of the job `bytes`.
+    pub fn stored(&self) -> u64 {
+        self.stream("OBJ_pipeln-bytes")["state"]["bytes"].as_u64().unwrap_or(0)
+    }
+}
+
+/// A subscription, which must be read and dropped inside a runtime.
+pub struct Listener(Option<async_nats::Subscriber>);
+
+impl Listener {
+    pub fn next(&mut self) -> Option<async_nats::Message> {
+        block_on(self.0.as_mut()?.next())
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        block_on(async { self.0 = None });
     }
 }
 

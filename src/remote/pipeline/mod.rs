@@ -1,8 +1,13 @@
 //! The remote step: a `task` step in which each item's stream is fed from the broker.
 
-mod pending;
+mod batching;
+mod items;
+mod publishes;
 mod results;
 mod run;
+mod state;
+mod tracker;
+mod window;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -10,21 +15,28 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Context;
 
-use futures::Stream;
+use futures::{FutureExt, Stream};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 
-use super::broker::Broker;
+use super::nats::Broker;
 use super::{job, wire};
 use crate::engine::pool::StepOptions;
 use crate::engine::{
-    BoxOutlet, BoxPull, Chunk, Demand, Flow, Mark, Outlet, Profile, Pull, Pulled, StepContext,
+    BoxOutlet, BoxPull, Chunk, Demand, Flow, Mark, Outlet, Profile, Pull, Pulled, Scope,
+    StepContext,
 };
 use crate::step::Work;
 use crate::{Error, Result, task};
-use results::{Backlog, ItemEvent, ResultSender};
+use results::Backlog;
+pub(super) use results::ItemEvent;
 use run::Command;
+#[cfg(test)]
+pub(super) use {
+    results::{ResultReceiver, channel},
+    state::{Action, RunState, Settings},
+};
 
 pub(super) struct RemoteWork {
     pub(super) broker: Arc<Broker>,
@@ -55,26 +67,42 @@ where
     ) -> Result<BoxOutlet<U>> {
         // The worker keeps the time, since only it knows when the item runs.
         let timeout = options.rules.timeout.take();
-        let commands = run::start(self.broker.clone(), self.job, context.clone(), timeout);
-        let backlog = Arc::new(Backlog::default());
+        let (commands, closed) =
+            run::start(self.broker.clone(), self.job, context.clone(), timeout);
         let run =
-            Arc::new(RunHandle { commands, next_id: AtomicU64::new(0), backlog: backlog.clone() });
-        let work = task::expanding(move |item| results(run, item));
-        Ok(Box::new(RemoteOutlet { outlet: work.launch(upstream, context, options)?, backlog }))
+            Arc::new(RunHandle { commands, next_id: AtomicU64::new(0), backlog: Arc::default() });
+        let (theirs, scope) = (run.clone(), context.scope.clone());
+        let outlet = task::expanding(move |item| results(theirs, item))
+            .launch(upstream, context, options)?;
+        Ok(Box::new(RemoteOutlet { outlet, run, scope, closed, ended: false }))
     }
 }
 
-/// Notes whether the step's consumer is waiting for results.
+/// Notes whether the step's consumer is waiting for results, and ends only once the run has closed,
+/// so that a program that exits then leaves nothing at the broker.
 struct RemoteOutlet<U> {
     outlet: BoxOutlet<U>,
-    backlog: Arc<Backlog>,
+    run: Arc<RunHandle>,
+    scope: Scope,
+    closed: oneshot::Receiver<()>,
+    /// `outlet` has ended.
+    ended: bool,
 }
 
 impl<U> Pull<U> for RemoteOutlet<U> {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<U>, demand: Demand) -> Pulled {
+        if self.ended {
+            let closed = self.closed.poll_unpin(cx).is_ready();
+            return self.scope.check().map(|()| if closed { Flow::End } else { Flow::Wait });
+        }
         let before = out.len();
         let flow = self.outlet.pull(cx, out, demand)?;
-        self.backlog.awaited.store(flow == Flow::Wait && out.len() == before, Relaxed);
+        self.run.backlog.awaited.store(flow == Flow::Wait && out.len() == before, Relaxed);
+        if flow == Flow::End && self.run.next_id.load(Relaxed) > 0 {
+            self.ended = true;
+            self.run.send(Command::Close);
+            return Ok(Flow::More);
+        }
         Ok(flow)
     }
 }
@@ -132,11 +160,11 @@ where
     async_stream::try_stream! {
         let bytes = wire::encode(&item)?;
         drop(item);
-        let (results_to, mut events) = ResultSender::new(run.backlog.clone());
+        let (sender, events) = results::channel(run.backlog.clone());
         let mut guard = WithdrawOnDrop { id: run.next_id.fetch_add(1, Relaxed), run, open: true };
-        guard.run.send(Command::Submit(guard.id, bytes, results_to));
+        guard.run.send(Command::Submit(guard.id, bytes, sender));
         loop {
-            match events.next().await {
+            match std::future::poll_fn(|cx| events.poll_next(cx)).await {
                 Some(ItemEvent::Result(result)) => yield wire::decode("a result", &result)?,
                 Some(ItemEvent::Parked) => guard.run.send(Command::Resume(guard.id)),
                 Some(ItemEvent::End(outcome)) => {

@@ -11,7 +11,7 @@ use crate::engine::catch;
 use crate::{Error, ErrorKind, Result, codec};
 
 const MAGIC: [u8; 2] = *b"pl";
-const VERSION: u16 = 1;
+pub(super) const VERSION: u16 = 1;
 pub(crate) const HEADER: usize = 13;
 
 /// The most bytes that an encoded item or result may take.
@@ -50,20 +50,42 @@ pub(crate) enum Body {
     Inline(Bytes),
     /// The name of the object that holds it.
     Stored(String),
+    Batch(Bytes),
+    Part(Bytes),
+}
+
+/// The first release knows only the first two.
+pub(super) enum Form {
+    Inline = 0,
+    Stored = 1,
+    Batch = 2,
+    Part = 3,
 }
 
 /// A message with its body in it. `id` is the item's in work, the run's in the notice of its end,
 /// or else 0.
 pub(crate) fn inline(id: u64, body: &[u8]) -> Bytes {
-    seal(id, 0, body)
+    message(id, Form::Inline, body)
 }
 
 pub(crate) fn stored(id: u64, object: &str) -> Bytes {
-    seal(id, 1, object.as_bytes())
+    message(id, Form::Stored, object.as_bytes())
 }
 
-fn seal(id: u64, form: u8, rest: &[u8]) -> Bytes {
-    [&MAGIC[..], &VERSION.to_be_bytes(), &id.to_be_bytes(), &[form], rest].concat().into()
+fn message(id: u64, form: Form, rest: &[u8]) -> Bytes {
+    let mut message = header(id, form, rest.len());
+    message.put_slice(rest);
+    message.into()
+}
+
+/// The beginning of a message, with room for `more` bytes.
+pub(super) fn header(id: u64, form: Form, more: usize) -> Vec<u8> {
+    let mut message = Vec::with_capacity(HEADER + more);
+    message.put_slice(&MAGIC);
+    message.put_u16(VERSION);
+    message.put_u64(id);
+    message.put_u8(form as u8);
+    message
 }
 
 /// The id of a message of any version, so that even one that cannot be opened can be answered.
@@ -84,6 +106,8 @@ pub(crate) fn open(mut message: Bytes) -> Result<Body> {
     match message.try_get_u8().map_err(cut_short)? {
         0 => Ok(Body::Inline(message)),
         1 => Ok(Body::Stored(String::from_utf8_lossy(&message).into_owned())),
+        2 => Ok(Body::Batch(message)),
+        3 => Ok(Body::Part(message)),
         _ => Err(malformed("its body is of an unknown form")),
     }
 }
@@ -106,20 +130,58 @@ pub(crate) struct Work {
 }
 
 impl Work {
+    /// The bytes of its message beside the item's.
+    pub(crate) const FRAME: usize = HEADER + 9;
+
+    /// The message with this as its body.
+    pub(crate) fn message(&self, id: u64) -> Bytes {
+        self.append_to(header(id, Form::Inline, 9 + self.item.len())).into()
+    }
+
     pub(crate) fn write(&self) -> Vec<u8> {
-        let mut body = Vec::with_capacity(9 + self.item.len());
-        body.put_u8(self.again.into());
-        body.put_u64(self.timeout.map_or(u64::MAX, nanos));
-        body.put_slice(&self.item);
-        body
+        self.append_to(Vec::with_capacity(9 + self.item.len()))
+    }
+
+    fn append_to(&self, mut bytes: Vec<u8>) -> Vec<u8> {
+        bytes.put_u8(self.again.into());
+        put_timeout(&mut bytes, self.timeout);
+        bytes.put_slice(&self.item);
+        bytes
     }
 
     pub(crate) fn read(mut body: Bytes) -> Result<Self> {
-        let again = body.try_get_u8().map_err(cut_short)? != 0;
-        let timeout = body.try_get_u64().map_err(cut_short)?;
-        let timeout = (timeout != u64::MAX).then(|| Duration::from_nanos(timeout));
+        let (again, timeout) = (byte(&mut body)? != 0, timeout(&mut body)?);
         Ok(Self { again, timeout, item: body })
     }
+}
+
+pub(super) fn put_timeout(body: &mut Vec<u8>, timeout: Option<Duration>) {
+    body.put_u64(timeout.map_or(u64::MAX, nanos));
+}
+
+pub(super) fn timeout(body: &mut Bytes) -> Result<Option<Duration>> {
+    number(body).map(|nanos| (nanos != u64::MAX).then(|| Duration::from_nanos(nanos)))
+}
+
+pub(super) fn put_sized(body: &mut Vec<u8>, bytes: &[u8]) {
+    body.put_u32(bytes.len() as u32);
+    body.put_slice(bytes);
+}
+
+pub(super) fn sized(body: &mut Bytes) -> Result<Bytes> {
+    let len = body.try_get_u32().map_err(cut_short)? as usize;
+    if len > body.len() {
+        return Err(malformed("a length in it reaches past its end"));
+    }
+    Ok(body.split_to(len))
+}
+
+pub(super) fn byte(body: &mut Bytes) -> Result<u8> {
+    body.try_get_u8().map_err(cut_short)
+}
+
+pub(super) fn number(body: &mut Bytes) -> Result<u64> {
+    body.try_get_u64().map_err(cut_short)
 }
 
 pub(super) fn nanos(time: Duration) -> u64 {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use super::message::{Digest, cut_short, malformed, nanos};
+use super::message::{Digest, byte, cut_short, malformed, nanos, number, put_sized, sized};
 use crate::{Error, ErrorKind, Result};
 
 const KINDS: [ErrorKind; 7] = [
@@ -37,6 +37,10 @@ pub(crate) enum Entry {
         alone: bool,
     },
     Progress(Progress),
+    /// Hands back an item of a batch that has not started. `delivery` is the broker's count.
+    Returned {
+        delivery: u64,
+    },
 }
 
 #[derive(Debug, PartialEq)]
@@ -87,6 +91,8 @@ pub(crate) enum Decision {
 impl Report {
     /// The bytes before the entries.
     pub(crate) const FRAME: usize = 16;
+    /// Entries are gathered up to this many bytes, however large a message may be.
+    pub(crate) const MAX_GATHERED: usize = 1 << 20;
 
     pub(crate) fn write(&self) -> Vec<u8> {
         let mut body = Vec::new();
@@ -101,6 +107,10 @@ impl Report {
                     body.put_u64(*delivery);
                 }
                 Entry::Progress(progress) => progress.write(&mut body),
+                Entry::Returned { delivery } => {
+                    body.put_u8(5);
+                    body.put_u64(*delivery);
+                }
             }
         }
         body
@@ -113,6 +123,7 @@ impl Report {
             let id = number(&mut body)?;
             let entry = match byte(&mut body)? {
                 0 => Entry::Claim { alone: byte(&mut body)? != 0, delivery: number(&mut body)? },
+                5 => Entry::Returned { delivery: number(&mut body)? },
                 tag => Entry::Progress(Progress::read(tag, &mut body)?),
             };
             entries.push((id, entry));
@@ -201,25 +212,4 @@ impl Answer {
         }
         Ok(Self(decisions))
     }
-}
-
-fn put_sized(body: &mut Vec<u8>, bytes: &[u8]) {
-    body.put_u32(bytes.len() as u32);
-    body.put_slice(bytes);
-}
-
-fn sized(body: &mut Bytes) -> Result<Bytes> {
-    let len = body.try_get_u32().map_err(cut_short)? as usize;
-    if len > body.len() {
-        return Err(malformed("a length in it reaches past its end"));
-    }
-    Ok(body.split_to(len))
-}
-
-fn byte(body: &mut Bytes) -> Result<u8> {
-    body.try_get_u8().map_err(cut_short)
-}
-
-fn number(body: &mut Bytes) -> Result<u64> {
-    body.try_get_u64().map_err(cut_short)
 }

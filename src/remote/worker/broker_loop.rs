@@ -1,35 +1,29 @@
-//! A worker's talk with the broker and the pipelines, on the connection's thread.
-//!
-//! An item is acknowledged only once its pipeline has settled it, or is gone. Each pipeline has
-//! one report under way at a time, which gathers all that has happened since the last.
+//! A worker's talk with the broker and the pipelines, on the connection's thread: it does what
+//! [`WorkerState`] decides.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use async_nats::Message;
+use async_nats::{Message, StatusCode, Subject, Subscriber};
 use bytes::Bytes;
 use futures::{FutureExt, StreamExt};
 use tokio::task::JoinSet;
 
-use super::in_flight::{Ack, InFlight, Reported};
-use super::item::{Delivery, Item};
-use super::pull_requests::PullRequests;
-use super::report_sender::{self, Outcome};
+use super::messages::{Ack, Delivery, MessageKey};
+use super::pull_requests::PullRequest;
+use super::report_sender::ReportSender;
 use super::shared::Shared;
+use super::state::{ACTION, Action, Outcome, Settings, WorkerState};
 use crate::Result;
-use crate::engine::{MutexGuard, StepContext};
-use crate::remote::broker::{Broker, unique};
-use crate::remote::queue::Queue;
-use crate::remote::wire::{self, Body, Ending, Report, Work};
+use crate::engine::StepContext;
+use crate::remote::failure::{Cause, Failure};
+use crate::remote::nats::{self, Broker, ConsumerLimits, ObjectStore, Queue};
+use crate::remote::wire::{self, Notice};
 
-const TICK: Duration = Duration::from_millis(25);
-/// The tick of a worker with nothing in hand, and the pause after something has failed.
-const IDLE_TICK: Duration = Duration::from_millis(250);
-/// How many runs are remembered to have ended, for the sake of items that were on their way.
-const MAX_ENDED_RUNS: usize = 64;
+const SET_UP: &str = "use the job's stream and consumer";
 
-/// Starts a broker loop, which lasts until the context stops or has drained.
+/// Starts the loop, which lasts until the step stops or has drained.
 pub(super) fn start(
     broker: Arc<Broker>,
     job: &'static str,
@@ -39,11 +33,8 @@ pub(super) fn start(
     broker.clone().spawn(context.clone(), async move {
         let mut broker_loop = None;
         let work = async {
-            let queue = Queue::new(broker.clone(), job);
-            broker_loop
-                .insert(BrokerLoop::new(queue, shared.clone(), context.clone()).await?)
-                .work()
-                .await
+            let opened = BrokerLoop::open(Queue::new(broker.clone(), job), shared.clone()).await?;
+            broker_loop.insert(opened).work(&context).await
         };
         broker.supervise(job, &context, work).await;
         if let Some(broker_loop) = broker_loop {
@@ -56,132 +47,106 @@ pub(super) fn start(
 
 struct BrokerLoop {
     queue: Queue,
+    objects: Arc<ObjectStore>,
+    reports: Arc<ReportSender>,
     shared: Arc<Shared>,
-    context: StepContext,
-    id: u64,
-    pull_requests: PullRequests,
-    /// The runs to which a report is under way.
-    reporting: HashSet<u64>,
-    reports: JoinSet<(u64, Vec<Reported>, Outcome)>,
-    /// The runs that do not answer: since when, and when they were last tried.
-    absent: HashMap<u64, (Instant, Instant)>,
-    ended: VecDeque<u64>,
+    state: WorkerState,
+    pull_subject: Subject,
+    /// Where the broker delivers work.
+    inbox: Subject,
+    deliveries: Subscriber,
+    notices: Subscriber,
     tasks: JoinSet<Done>,
-    /// No items are asked for while the consumer is being looked after.
-    repairing: bool,
-    counting_runs: bool,
-    up_since: Option<Instant>,
-    last_heartbeat: Instant,
 }
 
 /// The outcome of something slow.
 enum Done {
+    Report(u64, Outcome),
     Download(u64, Result<Option<Bytes>>),
-    Repair(Result<Duration>),
-    RunCount { crowded: bool },
+    Repair(Result<ConsumerLimits>),
+    RunCount(u64),
     Purge,
 }
 
 impl BrokerLoop {
-    async fn new(queue: Queue, shared: Arc<Shared>, context: StepContext) -> Result<Self> {
+    async fn open(queue: Queue, shared: Arc<Shared>) -> Result<Self> {
+        let consumer = queue.retry(SET_UP, || queue.ensure_consumer(true)).await?;
+        shared.in_flight.lock().lease = consumer.lease;
+        // The other workers must keep to the same lease.
+        queue.publish(queue.notice_subject(), Notice::Lease(consumer.lease).write()).await;
+        let (broker, job, id, now) = (&queue.broker, queue.job, nats::unique(), Instant::now());
+        let inbox = Subject::from(queue.client().new_inbox());
+        let objects = ObjectStore::new(broker.clone(), job, id);
+        let (give_up_after, max_payload) =
+            (broker.options.give_up_after, broker.client.max_payload());
+        let settings = Settings { job, id, give_up_after, max_payload, consumer };
+        tracing::info!(target: "pipeln", job, broker = broker.hosts, "serving");
         Ok(Self {
-            pull_requests: PullRequests::new(&queue).await?,
-            up_since: queue.broker.up_since(),
-            queue,
-            shared,
-            context,
-            id: unique(),
-            reporting: HashSet::new(),
-            reports: JoinSet::new(),
-            absent: HashMap::new(),
-            ended: VecDeque::new(),
+            state: WorkerState::new(settings, broker.up_since().unwrap_or(now), now),
+            deliveries: queue.subscribe(inbox.clone()).await?,
+            notices: queue.subscribe(queue.notice_subject()).await?,
+            reports: ReportSender::new(queue.clone(), objects.clone()),
+            pull_subject: queue.pull_subject(),
             tasks: JoinSet::new(),
-            repairing: false,
-            counting_runs: false,
-            last_heartbeat: Instant::now(),
+            queue,
+            objects,
+            shared,
+            inbox,
         })
     }
 
-    fn in_flight(&self) -> MutexGuard<'_, InFlight> {
-        self.shared.in_flight.lock()
-    }
-
-    async fn work(&mut self) -> Result<()> {
-        let (queue, shared) = (self.queue.clone(), self.shared.clone());
-        let lease = queue.retry(|| queue.set_consumer()).await?;
-        self.in_flight().lease = lease;
-        // The other workers must keep to the same lease.
-        queue.tell(queue.notice_subject(), wire::inline(0, &lease.as_nanos().to_be_bytes())).await;
-        let mut notices = queue.subscribe(queue.notice_subject()).await?;
-        tracing::info!(target: "pipeln", job = queue.job, broker = queue.broker.hosts, "serving");
-
-        let mut ticked = Instant::now();
-        loop {
-            self.act().await;
-            let idle = self.in_flight().is_empty();
-            if idle && self.context.scope.is_draining() && !self.pull_requests.are_open() {
-                return Ok(());
+    async fn work(&mut self, context: &StepContext) -> Result<()> {
+        let (shared, mut timer) = (self.shared.clone(), pin!(tokio::time::sleep(Duration::ZERO)));
+        while let Some(deadline) = self.act(context.scope.is_draining()).await? {
+            if timer.deadline() != deadline.into() {
+                timer.as_mut().reset(deadline.into());
             }
-            let due = ticked + if idle { IDLE_TICK } else { TICK };
             tokio::select! {
-                Some(message) = self.pull_requests.messages.next() => {
+                Some(message) = self.deliveries.next() => {
                     self.receive(message);
-                    while let Some(Some(message)) = self.pull_requests.messages.next().now_or_never() {
+                    while let Some(Some(message)) = self.deliveries.next().now_or_never() {
                         self.receive(message);
                     }
                 }
-                Some(notice) = notices.next() => self.read_notice(notice).await,
+                Some(notice) = self.notices.next() => self.read_notice(notice).await,
                 () = shared.broker_loop.notified() => {}
-                Some(Ok((run, reported_items, outcome))) = self.reports.join_next() => {
-                    self.reported(run, reported_items, outcome);
-                }
                 Some(Ok(done)) = self.tasks.join_next() => self.finish(done)?,
-                () = tokio::time::sleep_until(due.into()) => {}
-            }
-            if due <= Instant::now() {
-                ticked = Instant::now();
-                self.tick();
+                () = &mut timer => {}
             }
         }
+        Ok(())
     }
 
-    /// Does whatever the items in flight call for.
-    async fn act(&mut self) {
-        let draining = self.context.scope.is_draining();
-        let (may_admit, stalled, runs, (room, worth)) = {
-            let mut in_flight = self.in_flight();
-            if draining {
-                in_flight.release_all(Ack::Back, Item::is_unstarted);
-            }
+    /// Does what there is to do. Gives the time at which to look again, unless it has drained.
+    async fn act(&mut self, draining: bool) -> Result<Option<Instant>> {
+        let up_since = self.queue.broker.up_since();
+        let (actions, acks, deadline, wanted) = {
+            let mut in_flight = self.shared.in_flight.lock();
+            let actions = self.state.poll(&mut in_flight, draining, up_since, Instant::now());
+            let acks = if up_since.is_some() { in_flight.take_acks() } else { Vec::new() };
+            let drained = draining && self.state.is_drained(&in_flight);
+            let deadline = (!drained).then(|| self.state.deadline(&in_flight));
             (
-                in_flight.may_admit(),
-                in_flight.is_stalled(),
-                in_flight.runs_with_news(),
-                in_flight.room(),
+                actions,
+                acks,
+                deadline,
+                [in_flight.may_admit(), !in_flight.is_stalled(), in_flight.has_unwanted()],
             )
         };
-        if may_admit {
-            self.shared.source.wake();
+        let Shared { source, sink, canceller, .. } = &*self.shared;
+        for (waker, _) in
+            [source, sink, canceller].into_iter().zip(wanted).filter(|(_, wanted)| *wanted)
+        {
+            waker.wake();
         }
-        if !stalled {
-            self.shared.sink.wake();
+        self.acknowledge(acks).await;
+        for action in actions.map_err(|failure| self.queue.error(ACTION, failure))? {
+            self.perform(action).await;
         }
-        if self.queue.broker.up_since().is_none() {
-            return;
-        }
-        for run in runs {
-            if !self.absent.contains_key(&run) {
-                self.report(run);
-            }
-        }
-        if !draining && !self.repairing {
-            self.pull_requests.place(&self.queue, room, worth).await;
-        }
-        self.acknowledge().await;
+        Ok(deadline)
     }
 
-    async fn acknowledge(&self) {
-        let acks = std::mem::take(&mut self.in_flight().acks);
+    async fn acknowledge(&self, acks: Vec<(Subject, Ack)>) {
         for (subject, ack) in acks {
             let word = match ack {
                 Ack::Done => "",
@@ -189,200 +154,124 @@ impl BrokerLoop {
                 Ack::Back => "-NAK",
                 Ack::Later => r#"-NAK {"delay":500000000}"#,
             };
-            self.queue.tell(subject, word).await;
+            self.queue.publish(subject, word).await;
         }
+    }
+
+    async fn perform(&mut self, action: Action) {
+        let (queue, objects) = (self.queue.clone(), self.objects.clone());
+        let task = match action {
+            Action::Pull(PullRequest { messages, expires }) => {
+                let request = format!(r#"{{"batch":{messages},"expires":{}}}"#, expires.as_nanos());
+                let (subject, inbox) = (self.pull_subject.clone(), self.inbox.clone());
+                let _ = queue.client().publish_with_reply(subject, inbox, request.into()).await;
+                return;
+            }
+            Action::Report { run, report, item_time } => {
+                let reports = self.reports.clone();
+                async move { Done::Report(run, reports.send(run, report, item_time).await) }.boxed()
+            }
+            Action::Download { ticket, name } => async move {
+                let body = queue.retry("fetch a large item", || objects.download(&name)).await;
+                Done::Download(ticket, body)
+            }
+            .boxed(),
+            Action::Repair => async move {
+                Done::Repair(queue.retry(SET_UP, || queue.ensure_consumer(false)).await)
+            }
+            .boxed(),
+            Action::CountRuns(run) => {
+                async move { Done::RunCount(queue.state(run).await.map_or(0, |it| it.runs)) }
+                    .boxed()
+            }
+            Action::Purge(run) => async move {
+                tokio::join!(queue.purge(run), objects.remove_chunks_of(run, Duration::MAX));
+                Done::Purge
+            }
+            .boxed(),
+        };
+        self.tasks.spawn(task);
     }
 
     fn receive(&mut self, message: Message) {
-        if !self.pull_requests.count(&message) {
-            self.repair();
-        }
-        if message.status.is_some() {
-            return;
-        }
-        let mut in_flight = self.shared.in_flight.lock();
-        let Some(delivery) = Delivery::of(&message) else {
-            in_flight.acks.extend(message.reply.map(|reply| (reply, Ack::Done)));
-            drop(in_flight);
-            let (job, subject) = (self.queue.job, message.subject.as_str());
-            return tracing::warn!(target: "pipeln", job, subject, "removed a malformed message");
-        };
-        if self.ended.contains(&delivery.run) {
-            return in_flight.acks.push((delivery.reply, Ack::Done));
-        }
-        let absent = self.absent.contains_key(&delivery.run);
-        let Some(ticket) = in_flight.add(delivery) else { return };
-        match wire::open(message.payload) {
-            _ if absent => in_flight.release(ticket, Ack::Later),
-            Ok(Body::Inline(body)) => in_flight.fill(ticket, Work::read(body)),
-            Ok(Body::Stored(name)) => {
-                let queue = self.queue.clone();
-                self.tasks.spawn(async move {
-                    Done::Download(ticket, queue.retry(|| queue.download(&name)).await)
-                });
-            }
-            Err(error) => in_flight.fill(ticket, Err(error)),
-        }
-    }
-
-    /// A notice asks whether anyone serves, or says that a run has ended or a worker has joined.
-    async fn read_notice(&mut self, notice: Message) {
-        match (notice.reply, wire::id_of(&notice.payload)) {
-            (Some(reply), _) => self.queue.tell(reply, Bytes::new()).await,
-            (None, Some(0)) => {
-                let lease = self.in_flight().lease.as_nanos().to_be_bytes();
-                if notice.payload != wire::inline(0, &lease) {
-                    self.repair();
-                }
-            }
-            (None, Some(run)) => {
-                self.ended.truncate(MAX_ENDED_RUNS);
-                self.ended.push_front(run);
-                self.forget(run);
-            }
-            (None, None) => {}
-        }
-    }
-
-    fn forget(&mut self, run: u64) {
-        self.absent.remove(&run);
-        self.in_flight().release_all(Ack::Done, |item| item.delivery.run == run);
-    }
-
-    /// Sends the news of `run`, unless a report is under way. An absent run is tried without news.
-    fn report(&mut self, run: u64) {
-        if self.reporting.contains(&run) {
-            return;
+        let now = Instant::now();
+        if let Some(status) = message.status {
+            let unfilled =
+                message.headers.as_ref().and_then(|all| all.get("Nats-Pending-Messages"));
+            let unfilled = unfilled.and_then(|count| count.as_str().parse().ok());
+            return self.state.request_ended(unfilled, refusal(status, message.description), now);
         }
         let mut in_flight = self.shared.in_flight.lock();
-        let room = self.queue.client().max_payload().saturating_sub(wire::HEADER + Report::FRAME);
-        let (entries, reported_items) = in_flight.report(run, room);
-        if entries.is_empty() && !self.absent.contains_key(&run) {
-            return;
+        if let Some(delivery) = delivery_of(&message) {
+            return self.state.delivered(&mut in_flight, delivery, message.payload, now);
         }
-        let report = Report { worker: self.id, lease: in_flight.lease, entries };
-        let queue = self.queue.clone();
-        self.reporting.insert(run);
-        self.reports.spawn(async move {
-            (run, reported_items, report_sender::deliver(&queue, run, report).await)
-        });
+        self.state.delivered_malformed(message.payload.len());
+        message.reply.into_iter().for_each(|reply| in_flight.decline(reply, Ack::Done));
+        drop(in_flight);
+        let (job, subject) = (self.queue.job, message.subject.as_str());
+        tracing::warn!(target: "pipeln", job, subject, "removed a malformed message");
     }
 
-    fn reported(&mut self, run: u64, reported_items: Vec<Reported>, outcome: Outcome) {
-        self.reporting.remove(&run);
-        let mut in_flight = self.shared.in_flight.lock();
-        match outcome {
-            Outcome::Decisions(decisions) => {
-                self.absent.remove(&run);
-                std::iter::zip(reported_items, decisions)
-                    .for_each(|(reported, decision)| in_flight.apply(reported, decision));
-            }
-            Outcome::Unsendable(error) => {
-                for (ticket, _) in reported_items {
-                    in_flight.cut_short(ticket, Ending::failed(&error));
-                }
-            }
-            Outcome::Unanswered if self.ended.contains(&run) => {}
-            Outcome::Unanswered => {
-                let now = Instant::now();
-                let since = self.absent.get(&run).map_or(now, |(since, _)| *since);
-                self.absent.insert(run, (since, now));
-                in_flight.release_all(Ack::Later, |item| {
-                    item.delivery.run == run && item.is_unstarted()
-                });
-                in_flight.list_all(|item| item.delivery.run == run);
-                if now - since > in_flight.lease {
-                    drop(in_flight);
-                    self.drop_dead(run);
-                }
-            }
-        }
-    }
-
-    /// Removes the work of a pipeline that seems dead. If it is not, it sends that again.
-    fn drop_dead(&mut self, run: u64) {
-        let queue = self.queue.clone();
-        tracing::warn!(target: "pipeln", job = queue.job, "a pipeline is gone; dropped its items");
-        self.forget(run);
-        self.tasks.spawn(async move { queue.purge(run).map(|()| Done::Purge).await });
-    }
-
-    /// Makes sure that there is a consumer, and learns its lease.
-    fn repair(&mut self) {
-        if !std::mem::replace(&mut self.repairing, true) {
-            let queue = self.queue.clone();
-            self.tasks.spawn(async move {
-                tokio::time::sleep(IDLE_TICK).await;
-                Done::Repair(queue.retry(|| queue.ensure_consumer()).await)
-            });
+    /// A notice that wants a reply asks whether anybody serves the job.
+    async fn read_notice(&mut self, message: Message) {
+        if let Some(reply) = message.reply {
+            self.queue.publish(reply, Bytes::new()).await;
+        } else if let Some(notice) = Notice::read(&message.payload) {
+            self.state.notice(&mut self.shared.in_flight.lock(), notice, Instant::now());
         }
     }
 
     fn finish(&mut self, done: Done) -> Result<()> {
-        let mut in_flight = self.shared.in_flight.lock();
+        let (in_flight, now) = (&mut *self.shared.in_flight.lock(), Instant::now());
         match done {
-            Done::Download(ticket, Ok(Some(body))) => in_flight.fill(ticket, Work::read(body)),
-            // It has expired or been withdrawn. A pipeline that still wants it sends it again.
-            Done::Download(ticket, Ok(None)) => in_flight.release(ticket, Ack::Done),
-            Done::Download(ticket, Err(error)) => in_flight.fill(ticket, Err(error)),
-            Done::Repair(lease) => (self.repairing, in_flight.lease) = (false, lease?),
-            Done::RunCount { crowded } => {
-                (self.counting_runs, in_flight.crowded) = (false, crowded)
-            }
+            Done::Report(run, outcome) => self.state.reported(in_flight, run, outcome, now),
+            Done::Download(ticket, body) => WorkerState::downloaded(in_flight, ticket, body, now),
+            Done::Repair(limits) => self.state.repaired(in_flight, limits?, now),
+            Done::RunCount(runs) => self.state.counted_runs(in_flight, runs),
             Done::Purge => {}
         }
         Ok(())
     }
 
-    fn tick(&mut self) {
-        let Some(up_since) = self.queue.broker.up_since() else { return };
-        let reconnected = self.up_since.replace(up_since) != Some(up_since);
-        if reconnected {
-            // What was under way is lost, and the pipelines may not be back yet.
-            (self.reports, self.reporting) = (JoinSet::new(), HashSet::new());
-            self.absent.clear();
-            self.pull_requests.forget();
-            self.in_flight().list_all(|_| true);
-        }
-        if !self.pull_requests.review() || reconnected {
-            self.repair();
-        }
-        let due = self.absent.iter().filter(|(_, (_, tried))| tried.elapsed() > IDLE_TICK);
-        for run in due.map(|(run, _)| *run).collect::<Vec<_>>() {
-            self.report(run);
-        }
-
-        let mut in_flight = self.shared.in_flight.lock();
-        in_flight.tick();
-
-        if reconnected
-            || self.last_heartbeat.elapsed() > (in_flight.lease / 5).min(Duration::from_secs(2))
-        {
-            self.last_heartbeat = Instant::now();
-            in_flight.heartbeat();
-            match in_flight.blocking_run() {
-                Some(run) if !std::mem::replace(&mut self.counting_runs, true) => {
-                    let queue = self.queue.clone();
-                    self.tasks.spawn(async move {
-                        Done::RunCount {
-                            crowded: queue.stream_state(run).await.is_some_and(|it| it.runs > 1),
-                        }
-                    });
-                }
-                Some(_) => {}
-                None => in_flight.crowded = false,
-            }
-        }
-    }
-
     /// Hands everything to the other workers.
     async fn leave(mut self) {
+        self.tasks.shutdown().await;
         // First, or the broker would deal the same items to this worker again.
-        let _ = self.pull_requests.messages.unsubscribe().await;
-        while let Some(message) = self.pull_requests.messages.next().await {
-            self.in_flight().acks.extend(message.reply.map(|reply| (reply, Ack::Back)));
+        let _ = self.deliveries.unsubscribe().await;
+        let mut acks = Vec::new();
+        while let Some(message) = self.deliveries.next().await {
+            acks.extend(message.reply.map(|reply| (reply, Ack::Back)));
         }
-        self.in_flight().release_all(Ack::Back, |_| true);
-        self.acknowledge().await;
+        {
+            let mut in_flight = self.shared.in_flight.lock();
+            in_flight.release_all(Ack::Back, |_| true);
+            acks.extend(in_flight.take_acks());
+        }
+        self.acknowledge(acks).await;
+        self.objects.remove_all().await;
     }
+}
+
+/// Why the broker has ended a request for work, unless it has simply expired.
+fn refusal(status: StatusCode, description: Option<String>) -> Option<Failure> {
+    let text = match (status, description.unwrap_or_default()) {
+        (StatusCode::TIMEOUT, _) => return None,
+        (StatusCode::NO_RESPONDERS, _) => "the consumer is gone, or has no leader".to_owned(),
+        (_, text) if text.contains("MaxWaiting") => {
+            format!("{text} (the consumer's `max_waiting`)")
+        }
+        (status, text) => format!("{status} {text}"),
+    };
+    Some(Failure::new(Cause::Other, text))
+}
+
+/// `None` if the message names no run and item.
+fn delivery_of(message: &Message) -> Option<Delivery> {
+    let reply = message.reply.clone()?;
+    // `$JS.ACK.stream.consumer.count.seq…`, or the same after a domain and an account.
+    let words = reply.split('.').count();
+    let mut numbers = reply.split('.').skip(if words == 9 { 4 } else { 6 }).map(str::parse);
+    let (count, stream_seq) = (numbers.next()?.ok()?, numbers.next()?.ok()?);
+    let (run, id) = (Queue::run_of(&message.subject)?, wire::id_of(&message.payload)?);
+    Some(Delivery { key: MessageKey { stream_seq, run, id }, reply, count })
 }

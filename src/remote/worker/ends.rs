@@ -3,6 +3,7 @@
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::task::Context;
+use std::time::Instant;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -13,8 +14,8 @@ use crate::engine::{
     AnyPull, BoxPull, Chunk, Demand, Flow, Meter, Profile, Pull, Pulled, Role, Scope, StepContext,
     Yield, wake_fn,
 };
-use crate::remote::broker::Broker;
 use crate::remote::job;
+use crate::remote::nats::Broker;
 use crate::remote::wire::{self, Ending};
 use crate::step::{Event, Link};
 use crate::{Result, Stage};
@@ -46,18 +47,18 @@ impl<T: DeserializeOwned + Send + 'static> Pull<T> for Source {
         if self.context.scope.is_draining() {
             return Ok(Flow::End);
         }
-        let (mut flow, before) = (Flow::More, out.len());
+        let (mut flow, before, now) = (Flow::More, out.len(), Instant::now());
         while out.len() - before < demand.want {
-            let Some((ticket, bytes)) = in_flight.lock().admit() else {
+            let Some((ticket, bytes)) = in_flight.lock().admit(now) else {
                 flow = Flow::Wait;
                 break;
             };
             match wire::decode("an item", &bytes) {
                 Ok(item) => {
-                    let wanted = in_flight.lock().start(ticket);
+                    let wanted = in_flight.lock().start(ticket, now).is_some();
                     out.extend(wanted.then_some(item));
                 }
-                Err(error) => in_flight.lock().end(ticket, Ending::failed(&error)),
+                Err(error) => in_flight.lock().end(ticket, Ending::failed(&error), now),
             }
         }
         if in_flight.lock().has_news() {
@@ -118,6 +119,7 @@ impl<U: Serialize + Send + 'static> Pull<()> for Sink<U> {
         };
         drop(in_flight);
 
+        self.shared.canceller.register(cx.waker());
         let flow = step.pull(cx, &mut self.events, Demand::exactly(MAX_PULL))?;
         self.hand_over();
         if flow == Flow::End {
@@ -134,7 +136,7 @@ impl<U: Serialize + 'static> Sink<U> {
         if self.events.is_empty() {
             return;
         }
-        // `Serialize`, `Display` and `Drop` are the user's code, which must not hold up the broker loop.
+        // `Serialize`, `Display` and `Drop` are the user's code, which must not run under the lock.
         let failure = |error| Ending::failed(&error);
         let (mut results, mut endings) = (Vec::new(), Vec::new());
         for event in self.events.by_ref() {
@@ -147,9 +149,9 @@ impl<U: Serialize + 'static> Sink<U> {
                 }
             }
         }
-        let mut in_flight = self.shared.in_flight.lock();
-        results.into_iter().for_each(|(seq, result)| in_flight.add_result(seq, result));
-        endings.into_iter().for_each(|(seq, ending)| in_flight.add_ending(seq, ending));
+        let (mut in_flight, now) = (self.shared.in_flight.lock(), Instant::now());
+        results.into_iter().for_each(|(seq, result)| in_flight.add_result(seq, result, now));
+        endings.into_iter().for_each(|(seq, ending)| in_flight.add_ending(seq, ending, now));
         let more = in_flight.may_admit();
         drop(in_flight);
         self.shared.broker_loop.notify_one();

@@ -1,23 +1,12 @@
-//! One item in a worker's hands, and those of its results that the pipeline has yet to confirm.
+//! One item that a worker has, and those of its results that the pipeline has yet to confirm.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use async_nats::Subject;
 use bytes::Bytes;
 
-use crate::remote::wire::{self, Digest, Ending, Entry, Progress, WINDOW, Work};
-
-/// A message from the queue.
-pub(super) struct Delivery {
-    pub(super) run: u64,
-    pub(super) id: u64,
-    /// Where to acknowledge it.
-    pub(super) reply: Subject,
-    /// Its number in the stream, and how often the broker has handed it out.
-    pub(super) stream_seq: u64,
-    pub(super) count: u64,
-}
+use super::messages::MessageKey;
+use crate::remote::wire::{self, BATCH_ID, Digest, Ending, Entry, Progress, WINDOW, Work};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Phase {
@@ -32,14 +21,26 @@ pub(super) enum Phase {
     Running,
     /// The pipeline has yet to confirm its ending.
     Ended,
+    /// It will not start here, and the pipeline has yet to take it back. A part of a batch cannot
+    /// be handed back to the broker.
+    Returning,
+}
+
+impl Phase {
+    pub(super) const COUNT: usize = Self::Returning as usize + 1;
 }
 
 pub(super) struct Item {
-    pub(super) delivery: Delivery,
+    pub(super) id: u64,
+    pub(super) message: MessageKey,
+    /// How often the broker had handed out its message.
+    delivery: u64,
     pub(super) phase: Phase,
     /// When the phase began.
     pub(super) since: Instant,
     pub(super) work: Option<Work>,
+    /// Its place in the step's input, while the step has it.
+    pub(super) seq: Option<u64>,
     pub(super) ending: Option<Ending>,
     /// It is on the list of what to report.
     pub(super) listed: bool,
@@ -55,12 +56,15 @@ pub(super) struct Item {
 }
 
 impl Item {
-    pub(super) fn new(delivery: Delivery) -> Self {
+    pub(super) fn new(id: u64, message: MessageKey, delivery: u64, now: Instant) -> Self {
         Self {
+            id,
+            message,
             delivery,
             phase: Phase::Fetching,
-            since: Instant::now(),
+            since: now,
             work: None,
+            seq: None,
             ending: None,
             listed: false,
             refused: None,
@@ -72,13 +76,27 @@ impl Item {
         }
     }
 
+    pub(super) fn run(&self) -> u64 {
+        self.message.run
+    }
+
+    pub(super) fn is_in_batch(&self) -> bool {
+        self.message.id & BATCH_ID != 0
+    }
+
     pub(super) fn is_unstarted(&self) -> bool {
-        !matches!(self.phase, Phase::Running | Phase::Ended)
+        !matches!(self.phase, Phase::Running | Phase::Ended | Phase::Returning)
+    }
+
+    /// Whether a new copy of it must be taken as a new item, because this one will come to nothing.
+    pub(super) fn yields_to_copy(&self) -> bool {
+        matches!(self.phase, Phase::Fetching | Phase::Returning)
+            || self.ending == Some(Ending::Parked)
     }
 
     /// Whether it may have run before, or be running elsewhere.
     pub(super) fn needs_claim(&self) -> bool {
-        self.delivery.count > 1 || self.work.as_ref().is_some_and(|work| work.again)
+        self.delivery > 1 || self.work.as_ref().is_some_and(|work| work.again)
     }
 
     /// Whether it must give no more results for now.
@@ -113,9 +131,9 @@ impl Item {
     }
 
     /// Notes that the pipeline takes no results, and says for how long it has read none.
-    pub(super) fn refuse(&mut self, read: u64) -> Duration {
+    pub(super) fn refuse(&mut self, read: u64, now: Instant) -> Duration {
         self.refused.take_if(|(before, _)| *before != read);
-        self.refused.get_or_insert_with(|| (read, Instant::now())).1.elapsed()
+        now - self.refused.get_or_insert((read, now)).1
     }
 
     /// What to report, with one result and as many more as fit into `room` bytes, and how many
@@ -123,8 +141,9 @@ impl Item {
     pub(super) fn entry(&self, mut room: usize, alone: bool) -> Option<(Entry, u64)> {
         match self.phase {
             Phase::Claiming => {
-                return Some((Entry::Claim { delivery: self.delivery.count, alone }, 0));
+                return Some((Entry::Claim { delivery: self.delivery, alone }, 0));
             }
+            Phase::Returning => return Some((Entry::Returned { delivery: self.delivery }, 0)),
             Phase::Running | Phase::Ended => {}
             Phase::Fetching | Phase::Waiting | Phase::Cleared => return None,
         }

@@ -4,16 +4,19 @@
 //!   broker -> broker loop -> in flight -> source -> step -> sink -> in flight -> pipeline
 //! ```
 //!
-//! The broker loop runs on the connection's thread. Items are decoded and encoded at the step's ends,
-//! on the user's side, and the two sides meet in the items in flight.
+//! The broker loop runs on the connection's thread. Items are decoded in the source and results
+//! encoded in the sink, on the user's side, and the two sides meet in [`InFlight`].
 
 mod broker_loop;
 mod ends;
 mod in_flight;
 mod item;
+mod items;
+mod messages;
 mod pull_requests;
 mod report_sender;
 mod shared;
+mod state;
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -26,12 +29,17 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::Notify;
 
-use super::broker::Broker;
+use super::nats::Broker;
 use crate::engine::Mutex;
 use crate::step::Event;
 use crate::{Result, Stage, Step, kind};
-use in_flight::InFlight;
+pub(super) use in_flight::InFlight;
 use shared::Shared;
+#[cfg(test)]
+pub(super) use {
+    messages::{Ack, Delivery, MessageKey},
+    state::{Action, Outcome, Settings, WorkerState},
+};
 
 /// A worker, made by [`Cluster::serve`](super::Cluster::serve). It serves while it is awaited.
 ///
@@ -67,6 +75,7 @@ impl Serve {
             broker_loop: Notify::new(),
             source: AtomicWaker::new(),
             sink: AtomicWaker::new(),
+            canceller: AtomicWaker::new(),
         });
         let (timeouts, cuts) = (shared.clone(), shared.clone());
         let step = step.set(|options| {
@@ -74,7 +83,7 @@ impl Serve {
             options.rules.item_timeout =
                 Some(Arc::new(move |seq| timeouts.in_flight.lock().timeout_of(seq)));
         });
-        let events = step.events_cut_by(Arc::new(move || cuts.in_flight.lock().unwanted.take()));
+        let events = step.events_cut_by(Arc::new(move || cuts.in_flight.lock().next_unwanted()));
         let sink: Step<Event<U>, ()> =
             Step::new(ends::SinkLink::<U>::new(broker, job, shared.clone()));
         Self(ends::source(shared) | events | sink)

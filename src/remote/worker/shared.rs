@@ -6,12 +6,14 @@ use tokio::sync::Notify;
 use super::in_flight::InFlight;
 use crate::engine::Mutex;
 
-/// Where the broker loop and the step's ends meet.
 pub(super) struct Shared {
     pub(super) in_flight: Mutex<InFlight>,
-    /// Notified when the step has changed the items in flight.
+    /// Notified when the step has changed what is in flight.
     pub(super) broker_loop: Notify,
-    /// Woken when an item may start, and when the step's results have room or the broker loop is done.
+    /// Woken when an item may start.
     pub(super) source: AtomicWaker,
+    /// Woken when the step's results have room again, or the broker loop has ended.
     pub(super) sink: AtomicWaker,
+    /// The sink too, woken when an item inside the step is no longer wanted.
+    pub(super) canceller: AtomicWaker,
 }

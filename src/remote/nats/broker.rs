@@ -7,37 +7,37 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use async_nats::{Client, ClientError, ConnectError, ConnectErrorKind, Event, ServerError};
+use async_nats::Client;
 use tokio::runtime::{Builder, Handle};
-use tokio::sync::{broadcast, oneshot, watch};
+use tokio::sync::{broadcast, oneshot};
 
+use super::account::Account;
 use super::address::Address;
-use super::options::Options;
+use super::events::{self, Events};
+use super::requests::{Api, Requests};
 use crate::engine::StepContext;
+use crate::remote::options::Options;
 use crate::{Error, Result};
 
 const RECONNECT_EVERY: Duration = Duration::from_millis(250);
+const MAX_PING_INTERVAL: Duration = Duration::from_secs(5);
+const MIN_PING_INTERVAL: Duration = Duration::from_secs(1);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub(super) struct Broker {
-    pub(super) client: Client,
-    pub(super) options: Options,
-    pub(super) hosts: String,
+pub(crate) struct Broker {
+    pub(crate) client: Client,
+    pub(crate) api: Api,
+    pub(crate) options: Options,
+    pub(crate) hosts: String,
+    /// As it was when the connection was first made.
+    pub(super) account: Account,
     runtime: Handle,
-    state: watch::Receiver<ConnectionState>,
-    /// What the broker said when it denied something, which it does not say to the one who asked.
-    denials: broadcast::Sender<String>,
+    events: Arc<Events>,
     _keeps_thread: Arc<oneshot::Sender<()>>,
 }
 
-#[derive(Clone, Copy)]
-struct ConnectionState {
-    up: bool,
-    since: Instant,
-    login_refused: bool,
-}
-
 impl Broker {
-    pub(super) async fn connect(url: &str, options: Options) -> Result<Arc<Self>> {
+    pub(crate) async fn connect(url: &str, options: Options) -> Result<Arc<Self>> {
         let address = Address::parse(url)?;
         let (runtime, keeps_thread) = start_thread().await?;
         // Shared, so that the thread outlives a failed attempt until its error has been read.
@@ -49,39 +49,40 @@ impl Broker {
     async fn open(
         address: Address,
         options: Options,
-        keeps_thread: Arc<oneshot::Sender<()>>,
+        _keeps_thread: Arc<oneshot::Sender<()>>,
     ) -> Result<Arc<Self>> {
-        let hosts = address.hosts();
-        let (changes, state) = watch::channel(ConnectionState {
-            up: true,
-            since: Instant::now(),
-            login_refused: false,
-        });
-        let denials = broadcast::Sender::new(16);
-        let denied = denials.clone();
+        let (hosts, events) = (address.hosts(), Arc::new(Events::new()));
+        let theirs = events.clone();
+        // The client leaves a node after three intervals of silence, which is then about when the
+        // broker would take this side for dead.
+        let ping_interval =
+            (options.redeliver_after / 3).clamp(MIN_PING_INTERVAL, MAX_PING_INTERVAL);
         let connecting = options
             .security(address.login)?
             .name("pipeln")
-            .ping_interval(Duration::from_secs(5))
+            .ping_interval(ping_interval)
             .reconnect_delay_callback(|tries| RECONNECT_EVERY * u32::from(tries > 1))
             .event_callback(move |event| {
-                note(event, &changes, &denied);
+                theirs.record(event);
                 std::future::ready(())
             })
             .connect(address.servers);
-        let client = connecting.await.map_err(|error| explain(&error, &hosts))?;
-        if !client.server_info().jetstream {
-            let cause = format!("the broker at {hosts} has JetStream off; start it with `-js`");
-            return Err(Error::config(cause));
-        }
+        let client = connecting.await.map_err(|error| events::explain(&error, &hosts))?;
+
+        let domain = options.domain.as_deref();
+        let finding = async {
+            let api =
+                Api::new(Requests::new(client.clone(), events.requests.clone()).await?, domain);
+            Account::find(&api, domain).await.map(|account| (api, account))
+        };
+        let (api, account) =
+            finding.await.map_err(|failure| failure.into_error("use JetStream", &hosts))?;
         let runtime = Handle::current();
-        let broker =
-            Self { client, options, hosts, runtime, state, denials, _keeps_thread: keeps_thread };
-        Ok(Arc::new(broker))
+        Ok(Arc::new(Self { client, api, options, hosts, account, runtime, events, _keeps_thread }))
     }
 
     /// Runs `future` on the connection's thread, in the span of `context`, which a panic stops.
-    pub(super) fn spawn(
+    pub(crate) fn spawn(
         &self,
         context: StepContext,
         future: impl Future<Output = ()> + Send + 'static,
@@ -99,14 +100,14 @@ impl Broker {
     }
 
     /// When the connection was last made, or `None` while it is broken.
-    pub(super) fn up_since(&self) -> Option<Instant> {
-        let state = *self.state.borrow();
+    pub(crate) fn up_since(&self) -> Option<Instant> {
+        let state = *self.events.state.borrow();
         state.up.then_some(state.since)
     }
 
-    /// Runs `work` until `context` stops. It stops the context if `work` fails, or the broker stays away
-    /// for too long or denies something that `job` needs.
-    pub(super) async fn supervise(
+    /// Runs `work` until the step stops. It stops the step if `work` fails, or the broker stays
+    /// away for too long or denies something that `job` needs.
+    pub(crate) async fn supervise(
         &self,
         job: &str,
         context: &StepContext,
@@ -116,6 +117,7 @@ impl Broker {
             biased;
             () = context.scope.token().cancelled() => Ok(()),
             error = self.denial(job) => Err(error),
+            error = self.limit_passed() => Err(error),
             error = self.outage(job) => Err(error),
             outcome = work => outcome,
         };
@@ -124,36 +126,37 @@ impl Broker {
     }
 
     async fn outage(&self, job: &str) -> Error {
-        let (mut state, broker, patience) =
-            (self.state.clone(), &self.hosts, self.options.give_up_after);
+        let (mut state, broker) = (self.events.state.subscribe(), &self.hosts);
+        let limit = self.options.give_up_after;
         loop {
             let _ = state.wait_for(|state| !state.up).await;
             tracing::warn!(target: "pipeln", job, broker, "lost the broker; reconnecting");
             let restored = async { state.wait_for(|state| state.up).await.is_ok() };
-            if tokio::time::timeout(patience, restored).await != Ok(true) {
+            if tokio::time::timeout(limit, restored).await != Ok(true) {
                 break;
             }
             tracing::info!(target: "pipeln", job, broker, "reconnected to the broker");
         }
         match state.borrow().login_refused {
             true => Error::config(format!("the broker at {broker} now refuses the credentials")),
-            false => Error::failed(format!("lost the broker at {broker} for over {patience:?}")),
+            false => Error::failed(format!("lost the broker at {broker} for over {limit:?}")),
         }
     }
 
+    /// The broker does not say whose message or subscription it has dropped, so this ends all that
+    /// use the connection.
+    async fn limit_passed(&self) -> Error {
+        let mut state = self.events.state.subscribe();
+        let passed = state.wait_for(|state| state.limit.is_some()).await;
+        let limit = passed.ok().and_then(|state| state.limit);
+        events::limit_passed(limit.unwrap_or_default(), &self.hosts)
+    }
+
     async fn denial(&self, job: &str) -> Error {
-        let (mut denials, job) = (self.denials.subscribe(), job.to_lowercase());
-        let ours = |text: &str| {
-            let text = text.to_lowercase();
-            let names_stream =
-                |word: &str| word.split_once("pipeln-").is_some_and(|(_, rest)| rest == job);
-            text.contains(&format!("pipeln.{job}."))
-                || text.contains("_inbox.")
-                || text.split(['.', '"']).any(names_stream)
-        };
+        let mut denials = self.events.denials.subscribe();
         loop {
             match denials.recv().await {
-                Ok(text) if ours(&text) => {
+                Ok(text) if events::is_needed_by(job, &text) => {
                     let hosts = &self.hosts;
                     return Error::config(format!("the broker at {hosts} denied access: {text}"));
                 }
@@ -163,20 +166,20 @@ impl Broker {
         }
     }
 
-    /// Runs the final messages of a pipeline or worker, which a broken connection must not prolong.
-    pub(super) async fn shut_down(&self, words: impl Future<Output = ()>) {
-        let said = async {
-            words.await;
+    /// Sends the final messages of a pipeline or worker, which a broken connection must not prolong.
+    pub(crate) async fn shut_down(&self, messages: impl Future<Output = ()>) {
+        let sent = async {
+            messages.await;
             let _ = self.client.flush().await;
         };
         if self.up_since().is_some() {
-            let _ = tokio::time::timeout(Duration::from_secs(5), said).await;
+            let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, sent).await;
         }
     }
 }
 
 /// A number that no other pipeline or worker has, on any machine.
-pub(super) fn unique() -> u64 {
+pub(crate) fn unique() -> u64 {
     RandomState::new().hash_one(std::process::id())
 }
 
@@ -197,46 +200,4 @@ async fn start_thread() -> Result<(Handle, oneshot::Sender<()>)> {
     thread.map_err(refused)?;
     let handle = handle.await.map_err(std::io::Error::other).flatten().map_err(refused)?;
     Ok((handle, keeps_thread))
-}
-
-fn note(event: Event, state: &watch::Sender<ConnectionState>, denials: &broadcast::Sender<String>) {
-    match event {
-        Event::Connected | Event::Disconnected => {
-            let up = event == Event::Connected;
-            if state.borrow().up != up {
-                state.send_replace(ConnectionState {
-                    up,
-                    since: Instant::now(),
-                    login_refused: false,
-                });
-            }
-        }
-        // Why an attempt to reconnect has failed, which the client gives only as text.
-        Event::ClientError(ClientError::Other(why)) => {
-            let refused = why == ConnectErrorKind::AuthorizationViolation.to_string();
-            state.send_modify(|state| state.login_refused = refused);
-        }
-        Event::ServerError(ServerError::Other(text))
-            if text.to_lowercase().contains("permissions violation") =>
-        {
-            let _ = denials.send(text);
-        }
-        _ => {}
-    }
-}
-
-fn explain(error: &ConnectError, hosts: &str) -> Error {
-    let tls_failed = std::iter::successors(Some(error as &dyn std::error::Error), |e| e.source())
-        .filter_map(|cause| cause.downcast_ref::<std::io::Error>()?.get_ref())
-        .any(|cause| cause.is::<async_nats::rustls::Error>());
-    match error.kind() {
-        ConnectErrorKind::AuthorizationViolation => {
-            Error::config(format!("the broker at {hosts} refused the credentials, or needs some"))
-        }
-        ConnectErrorKind::Authentication => Error::config("the NKey seed is not valid"),
-        kind if tls_failed || kind == ConnectErrorKind::Tls => {
-            Error::config(format!("could not set up TLS with the broker at {hosts}: {error}"))
-        }
-        _ => Error::failed(format!("could not reach the broker at {hosts}: {error}")),
-    }
 }

@@ -3,7 +3,7 @@
 use async_nats::ServerAddr;
 use percent_encoding::percent_decode_str;
 
-use super::options::Login;
+use crate::remote::options::Login;
 use crate::{Error, Result};
 
 pub(super) struct Address {
