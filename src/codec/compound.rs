@@ -4,12 +4,13 @@ use serde::{Serialize, ser};
 
 use super::depth::Level;
 use super::error::Reason;
+use super::format::{CANONICAL, Form};
 use super::ser::Encoder;
 use super::writer::{Header, Opened};
 use super::{CodecError, Result, canonical};
 
-pub(super) struct Compound<'e, 'a, const CANONICAL: bool> {
-    encoder: &'e mut Encoder<'a, CANONICAL>,
+pub(super) struct Compound<'e, 'a, const FORM: Form> {
+    encoder: &'e mut Encoder<'a, FORM>,
     opened: Opened,
     /// Keys and values count alike.
     values: usize,
@@ -17,10 +18,10 @@ pub(super) struct Compound<'e, 'a, const CANONICAL: bool> {
     failed: bool,
 }
 
-impl<'e, 'a, const CANONICAL: bool> Compound<'e, 'a, CANONICAL> {
+impl<'e, 'a, const FORM: Form> Compound<'e, 'a, FORM> {
     #[inline]
     pub(super) fn open(
-        encoder: &'e mut Encoder<'a, CANONICAL>,
+        encoder: &'e mut Encoder<'a, FORM>,
         header: Header,
         guess: usize,
     ) -> Result<Self> {
@@ -32,7 +33,7 @@ impl<'e, 'a, const CANONICAL: bool> Compound<'e, 'a, CANONICAL> {
     /// Writes a whole array.
     #[inline]
     pub(super) fn collect(
-        encoder: &'e mut Encoder<'a, CANONICAL>,
+        encoder: &'e mut Encoder<'a, FORM>,
         items: impl Iterator<Item: Serialize>,
         sort: bool,
     ) -> Result {
@@ -94,7 +95,7 @@ macro_rules! compounds {
         $trait:ident::$method:ident($($name:ident)?)
             => $add:ident, $close:ident($($sort:literal)?);
     )*) => {$(
-        impl<const CANONICAL: bool> ser::$trait for Compound<'_, '_, CANONICAL> {
+        impl<const FORM: Form> ser::$trait for Compound<'_, '_, FORM> {
             type Ok = ();
             type Error = CodecError;
 
@@ -124,7 +125,7 @@ compounds! {
     SerializeStructVariant::serialize_field(name) => field, close_variant();
 }
 
-impl<const CANONICAL: bool> ser::SerializeMap for Compound<'_, '_, CANONICAL> {
+impl<const FORM: Form> ser::SerializeMap for Compound<'_, '_, FORM> {
     type Ok = ();
     type Error = CodecError;
 
@@ -143,6 +144,6 @@ impl<const CANONICAL: bool> ser::SerializeMap for Compound<'_, '_, CANONICAL> {
     #[inline]
     fn end(mut self) -> Result {
         self.expect_place(0)?;
-        self.close(CANONICAL)
+        self.close(FORM == CANONICAL)
     }
 }

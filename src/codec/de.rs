@@ -4,15 +4,16 @@
 //! gives every case its own room in the frame.
 
 use rmp::Marker;
-use serde::de::value::{BorrowedStrDeserializer, MapAccessDeserializer, SeqDeserializer};
+use serde::de::value::{BorrowedStrDeserializer, MapAccessDeserializer};
 use serde::de::{DeserializeOwned, Deserializer, Visitor};
 
 use super::access::{Elements, Variant};
+use super::bulk::Block;
 use super::depth::{Depth, Level};
 use super::error::Reason;
 use super::format::{NONE, SOME};
 use super::reader::{Leaf, Reader, Token, utf8};
-use super::{CodecError, Result, bulk};
+use super::{CodecError, Result};
 
 /// Reads the one item that fills `bytes`, unless they are more than `limit`.
 #[inline]
@@ -148,14 +149,14 @@ fn visit_leaf<'de, V: Visitor<'de>>(leaf: Leaf<'de>, visitor: V) -> Result<V::Va
         Leaf::Char(value) => visitor.visit_char(value),
         Leaf::Str(bytes) => visitor.visit_borrowed_str(utf8(bytes)?),
         Leaf::Bytes(bytes) => visitor.visit_borrowed_bytes(bytes),
-        Leaf::ByteSeq(bytes) => visit_byte_seq(bytes, visitor),
+        Leaf::Numbers(block) => block.visit(visitor),
     }
 }
 
-fn visit_byte_seq<'de, V: Visitor<'de>>(bytes: &[u8], visitor: V) -> Result<V::Value> {
-    match bulk::to_vec::<V>(bytes) {
+fn visit_block<'de, V: Visitor<'de>>(block: Block<'_>, visitor: V) -> Result<V::Value> {
+    match block.to_vec::<V>() {
         Some(value) => Ok(value),
-        None => SeqDeserializer::new(bytes.iter().copied()).deserialize_any(visitor),
+        None => block.visit(visitor),
     }
 }
 
@@ -240,9 +241,8 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
         match self.bare_token()? {
             Token::Array(len) => self.array(len, visitor),
-            Token::Leaf(Leaf::ByteSeq(bytes) | Leaf::Bytes(bytes)) => {
-                visit_byte_seq(bytes, visitor)
-            }
+            Token::Leaf(Leaf::Numbers(block)) => visit_block(block, visitor),
+            Token::Leaf(Leaf::Bytes(bytes)) => visit_block(Block::of_bytes(bytes), visitor),
             token => self.visit(token, visitor),
         }
     }

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::format::CANONICAL;
 use super::{MAX_BYTES, Result, ser};
 
 /// The BLAKE3 hash of the item's [canonical form](super::canonical), which is the same across runs,
@@ -25,6 +26,6 @@ use super::{MAX_BYTES, Result, ser};
 /// order of a map's entries, or in which of two untagged variants holds the same data.
 pub(crate) fn stable_hash<T: Serialize + 'static>(value: &T) -> Result<[u8; 32]> {
     let mut form = Vec::with_capacity(256);
-    ser::write::<T, true>(value, &mut form, MAX_BYTES)?;
+    ser::write::<T, CANONICAL>(value, &mut form, MAX_BYTES)?;
     Ok(blake3::hash(&form).into())
 }

@@ -36,6 +36,9 @@
 //! through a buffer that always claims so, and a type such as `IpAddr` has to be written in the
 //! form in which it will be read.
 //!
+//! Between a program and its worker processes, and nowhere else, a collection of any other plain
+//! number is one block too: extensions 16 to 24, little-endian.
+//!
 //! # Limits
 //!
 //! An item takes at most [`MAX_BYTES`], and nests at most [`MAX_DEPTH`] levels; [`depth`] says how
@@ -67,10 +70,13 @@ mod ser;
 mod tests;
 mod writer;
 
+use std::any::type_name;
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub(crate) use error::CodecError;
+use format::{STORED, TRANSPORT};
 #[cfg(feature = "checkpoint")]
 pub(crate) use hash::stable_hash;
 
@@ -85,7 +91,19 @@ type Result<T = (), E = CodecError> = std::result::Result<T, E>;
 /// Appends `value` to `out`. After an error or a panic, `out` is as it was.
 #[inline]
 pub(crate) fn encode<T: Serialize + 'static>(value: &T, out: &mut Vec<u8>) -> Result {
-    ser::write::<T, false>(value, out, MAX_BYTES)
+    ser::write::<T, STORED>(value, out, MAX_BYTES)
+}
+
+/// As [`encode`], for another process of this build. The bytes must never be stored.
+#[inline]
+pub(crate) fn encode_for_process<T: Serialize + 'static>(value: &T, out: &mut Vec<u8>) -> Result {
+    ser::write::<T, TRANSPORT>(value, out, MAX_BYTES)
+}
+
+/// Whether `S` is the serializer of [`encode_for_process`].
+#[inline]
+pub(crate) fn is_for_process<S>() -> bool {
+    type_name::<S>() == type_name::<&mut ser::Encoder<'_, TRANSPORT>>()
 }
 
 /// Reads the one item that fills `bytes`, which need not be trusted.

@@ -3,8 +3,9 @@
 use rmp::Marker;
 
 use super::Result;
+use super::bulk::Block;
 use super::error::Reason;
-use super::format::{EXT_BYTE_SEQ, EXT_CHAR, EXT_I128, EXT_U128, NONE, SOME, VARIANT};
+use super::format::{EXT_CHAR, EXT_I128, EXT_U128, NONE, SOME, VARIANT};
 
 /// A whole value, or the start of one that holds others.
 pub(super) enum Token<'a> {
@@ -41,7 +42,7 @@ pub(super) enum Leaf<'a> {
     /// Not yet known to be UTF-8.
     Str(&'a [u8]),
     Bytes(&'a [u8]),
-    ByteSeq(&'a [u8]),
+    Numbers(Block<'a>),
 }
 
 pub(super) struct Reader<'a> {
@@ -159,7 +160,6 @@ impl<'a> Reader<'a> {
         let kind = i8::from_be_bytes(self.array()?);
         let data = self.take(len)?;
         let leaf = match kind {
-            EXT_BYTE_SEQ => Some(Leaf::ByteSeq(data)),
             EXT_U128 => data.try_into().ok().map(Leaf::U128),
             EXT_I128 => data.try_into().ok().map(Leaf::I128),
             EXT_CHAR => data
@@ -168,7 +168,7 @@ impl<'a> Reader<'a> {
                 .map(u32::from_be_bytes)
                 .and_then(char::from_u32)
                 .map(Leaf::Char),
-            _ => None,
+            _ => Block::from_extension(kind, data).map(Leaf::Numbers),
         };
         leaf.ok_or_else(|| Reason::Damaged("an invalid extension").into())
     }

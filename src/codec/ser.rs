@@ -6,21 +6,23 @@ use std::fmt::Display;
 use rmp::Marker;
 use serde::{Serialize, Serializer};
 
+use super::bulk::Kind;
 use super::compound::Compound;
 use super::depth::{Depth, Level};
-use super::format::{EXT_BYTE_SEQ, EXT_CHAR, EXT_I128, EXT_U128, NONE, SOME, VARIANT};
+use super::format::{
+    CANONICAL, EXT_BYTE_SEQ, EXT_CHAR, EXT_I128, EXT_U128, Form, NONE, SOME, TRANSPORT, VARIANT,
+};
 use super::writer::{Header, Writer};
 use super::{CodecError, Result, bulk, canonical};
 
 /// Appends `value` to `out` in at most `limit` bytes, or leaves `out` as it was.
 #[inline]
-pub(super) fn write<T: Serialize + 'static, const CANONICAL: bool>(
+pub(super) fn write<T: Serialize + 'static, const FORM: Form>(
     value: &T,
     out: &mut Vec<u8>,
     limit: usize,
 ) -> Result {
-    let mut encoder =
-        Encoder::<CANONICAL> { writer: Writer::new(out, limit), depth: Depth::default() };
+    let mut encoder = Encoder::<FORM> { writer: Writer::new(out, limit), depth: Depth::default() };
     match (value as &dyn Any).downcast_ref::<Vec<u8>>() {
         // The same bytes as `collect_seq` gives, but quick in a debug build too.
         Some(bytes) => encoder.writer.slice(Header::Ext(EXT_BYTE_SEQ), bytes)?,
@@ -29,13 +31,12 @@ pub(super) fn write<T: Serialize + 'static, const CANONICAL: bool>(
     encoder.writer.commit()
 }
 
-/// With `CANONICAL`, writes the form that [`canonical`] describes.
-pub(super) struct Encoder<'a, const CANONICAL: bool> {
+pub(super) struct Encoder<'a, const FORM: Form> {
     pub(super) writer: Writer<'a>,
     pub(super) depth: Depth,
 }
 
-impl<const CANONICAL: bool> Encoder<'_, CANONICAL> {
+impl<const FORM: Form> Encoder<'_, FORM> {
     #[inline]
     fn label(&mut self, name: &str) -> Result {
         self.writer.raw(&VARIANT)?;
@@ -44,7 +45,7 @@ impl<const CANONICAL: bool> Encoder<'_, CANONICAL> {
 
     #[inline]
     fn type_name(&mut self, name: &str) -> Result {
-        if CANONICAL { self.label(name) } else { Ok(()) }
+        if FORM == CANONICAL { self.label(name) } else { Ok(()) }
     }
 
     #[inline]
@@ -71,10 +72,10 @@ macro_rules! numbers {
     )*};
 }
 
-impl<'e, 'a, const CANONICAL: bool> Serializer for &'e mut Encoder<'a, CANONICAL> {
+impl<'e, 'a, const FORM: Form> Serializer for &'e mut Encoder<'a, FORM> {
     type Ok = ();
     type Error = CodecError;
-    type SerializeSeq = Compound<'e, 'a, CANONICAL>;
+    type SerializeSeq = Compound<'e, 'a, FORM>;
     type SerializeTuple = Self::SerializeSeq;
     type SerializeTupleStruct = Self::SerializeSeq;
     type SerializeTupleVariant = Self::SerializeSeq;
@@ -181,11 +182,19 @@ impl<'e, 'a, const CANONICAL: bool> Serializer for &'e mut Encoder<'a, CANONICAL
 
     fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Result {
         let items = items.into_iter();
-        if CANONICAL && canonical::is_hash_set::<I>() {
+        if FORM == CANONICAL && canonical::is_hash_set::<I>() {
             self.type_name("HashSet")?;
             Compound::collect(self, items, true)
-        } else if bulk::is_byte::<I::Item>() {
-            self.writer.iter(Header::Ext(EXT_BYTE_SEQ), items.map(bulk::to_byte))
+        } else if let Some(kind) =
+            Kind::of::<I::Item>().filter(|&kind| FORM == TRANSPORT || kind == Kind::U8)
+        {
+            let header = Header::Ext(kind.extension());
+            match kind.width() {
+                1 => self.writer.numbers(header, items.map(bulk::to_bytes::<_, 1>)),
+                2 => self.writer.numbers(header, items.map(bulk::to_bytes::<_, 2>)),
+                4 => self.writer.numbers(header, items.map(bulk::to_bytes::<_, 4>)),
+                _ => self.writer.numbers(header, items.map(bulk::to_bytes::<_, 8>)),
+            }
         } else {
             Compound::collect(self, items, false)
         }

@@ -121,17 +121,22 @@ impl<'a> Writer<'a> {
     }
 
     /// Like [`Self::slice`]. For an iterator over a slice, this compiles to a block copy.
-    pub(super) fn iter(&mut self, header: Header, mut bytes: impl Iterator<Item = u8>) -> Result {
-        let guess = bytes.size_hint().0;
+    pub(super) fn numbers<const N: usize>(
+        &mut self,
+        header: Header,
+        mut numbers: impl Iterator<Item = [u8; N]>,
+    ) -> Result {
+        let count = numbers.size_hint().0;
+        let guess = count.saturating_mul(N);
         let opened = self.open(header, guess)?;
         self.reserve(guess)?;
-        if bytes.size_hint().1 == Some(guess) {
-            self.out.extend(bytes.take(guess.saturating_add(1)));
+        if numbers.size_hint().1 == Some(count) {
+            self.out.extend(numbers.take(count.saturating_add(1)).flatten());
             if self.content(&opened).len() > guess {
                 return Err(Reason::Misuse("gave more elements than it announced").into());
             }
         } else {
-            bytes.try_for_each(|byte| self.raw(&[byte]))?;
+            numbers.try_for_each(|number| self.raw(&number))?;
         }
         self.close(&opened, self.out.len() - opened.content)
     }

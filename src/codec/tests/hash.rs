@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use serde::Serialize;
 
 use super::{encoded, generate, hex};
-use crate::codec::{MAX_BYTES, ser, stable_hash};
+use crate::codec::{MAX_BYTES, format, ser, stable_hash};
 
 fn hash<T: Serialize + 'static>(value: T) -> String {
     hex(&stable_hash(&value).unwrap())
@@ -24,7 +24,7 @@ fn forms_and_hashes_stay_as_they_are() {
     #[track_caller]
     fn pin<T: Serialize + 'static>(value: T, form: &str, digest: &str) {
         let mut out = Vec::new();
-        ser::write::<T, true>(&value, &mut out, MAX_BYTES).unwrap();
+        ser::write::<T, { format::CANONICAL }>(&value, &mut out, MAX_BYTES).unwrap();
         assert_eq!(hex(&out), form.replace(' ', ""));
         assert_eq!(hash(value), digest);
     }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{Unsized, assert_refused, encoded, serialize_as};
-use crate::codec::{MAX_BYTES, MAX_DEPTH, de, decode, encode, ser};
+use crate::codec::{MAX_BYTES, MAX_DEPTH, de, decode, encode, format, ser};
 
 fn on_default_stack(test: impl FnOnce() + Send + 'static) {
     thread::Builder::new().stack_size(2 << 20).spawn(test).unwrap().join().unwrap();
@@ -140,8 +140,11 @@ fn the_limit_on_size_is_exact_and_counts_only_the_item() {
     fn assert_exact<T: Serialize + DeserializeOwned + 'static>(value: T) {
         let bytes = encoded(&value);
         let mut out = vec![0; 1000];
-        assert_refused(ser::write::<T, false>(&value, &mut out, bytes.len() - 1), "1 GiB");
-        ser::write::<T, false>(&value, &mut out, bytes.len()).unwrap();
+        assert_refused(
+            ser::write::<T, { format::STORED }>(&value, &mut out, bytes.len() - 1),
+            "1 GiB",
+        );
+        ser::write::<T, { format::STORED }>(&value, &mut out, bytes.len()).unwrap();
         assert_eq!(out[1000..], bytes);
         assert_refused(de::read::<T>(&bytes, bytes.len() - 1), "1 GiB");
         de::read::<T>(&bytes, bytes.len()).unwrap();
@@ -155,8 +158,8 @@ fn the_limit_on_size_is_exact_and_counts_only_the_item() {
 fn endless_items_stop_at_the_limit() {
     fn assert_stops<T: Serialize + 'static>(value: T) {
         let mut out = Vec::new();
-        assert_refused(ser::write::<T, false>(&value, &mut out, 10_000), "1 GiB");
-        assert_refused(ser::write::<T, true>(&value, &mut out, 10_000), "1 GiB");
+        assert_refused(ser::write::<T, { format::STORED }>(&value, &mut out, 10_000), "1 GiB");
+        assert_refused(ser::write::<T, { format::CANONICAL }>(&value, &mut out, 10_000), "1 GiB");
         assert_eq!(out.capacity(), 0);
     }
     serialize_as!(Units, |serializer| serializer.collect_seq(iter::from_fn(|| Some(()))));

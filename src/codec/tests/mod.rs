@@ -1,3 +1,4 @@
+mod bulk;
 mod corrupt;
 mod generate;
 mod golden;
@@ -11,11 +12,17 @@ use std::fmt::{self, Debug};
 use serde::de::{DeserializeOwned, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{decode, encode};
+use super::{decode, encode, encode_for_process};
 
 fn encoded<T: Serialize + 'static>(value: &T) -> Vec<u8> {
     let mut out = Vec::new();
     encode(value, &mut out).unwrap();
+    out
+}
+
+fn for_process<T: Serialize + 'static>(value: &T) -> Vec<u8> {
+    let mut out = Vec::new();
+    encode_for_process(value, &mut out).unwrap();
     out
 }
 
@@ -25,6 +32,7 @@ fn assert_crosses<T: Serialize + DeserializeOwned + PartialEq + Debug + 'static>
         Ok(arrived) => assert_eq!(arrived, value),
         Err(error) => panic!("{error}: {value:?}"),
     }
+    assert_eq!(decode::<T>(&for_process(&value)).unwrap(), value);
 }
 
 #[track_caller]

@@ -129,7 +129,9 @@ fn the_bulk_path_takes_serdes_own_vec_and_no_other_visitor() {
     impl<'de> Deserializer<'de> for OnlyBulk {
         type Error = CodecError;
         fn deserialize_any<V: Visitor<'de>>(self, _: V) -> Result<V::Value, CodecError> {
-            Ok(bulk::to_vec::<V>(&[7]).expect("serde's visitor should be recognised"))
+            Ok(bulk::Block::of_bytes(&[7])
+                .to_vec::<V>()
+                .expect("serde's visitor should be recognised"))
         }
         serde::forward_to_deserialize_any! {
             bool i8 i16 i32 i64 u8 u16 u32 u64 f32 f64 char str string bytes byte_buf option unit
