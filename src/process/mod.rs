@@ -30,13 +30,16 @@
 //! A worker does not run `main`, so it has none of what `main` sets up: see [`init`]. It shares
 //! the program's standard output and error, and its standard input is empty.
 
+mod buffer;
 mod child;
 mod item;
 mod parent;
 mod sys;
 mod transport;
+mod value;
 mod verbs;
 
+pub use buffer::{Buffer, Number};
 pub use item::Item;
 pub use verbs::{
     Stateful, each, filter, flat_map, map, on_start, ordered, try_each, try_filter, try_flat_map,
@@ -79,5 +82,23 @@ impl<T: Item, U: Item> Step<T, U, kind::Process> {
     /// ```
     pub fn recycle_after(self, n: usize) -> Self {
         self.set(|options| options.recycle_after = Some(n))
+    }
+
+    /// Kills and replaces a worker whose resident memory passes `bytes`.
+    ///
+    /// Its item is `Crashed`, and the message says why. The limit is for each worker. It takes in
+    /// the worker's state and the [`Buffer`]s that it has touched, but not the programs that it
+    /// runs. A worker is looked at every few milliseconds and after each item, so it can be past
+    /// the limit for that long. 0 is a `Config` error.
+    ///
+    /// ```
+    /// use pipeln::prelude::*;
+    ///
+    /// let fill = process::map(|mib: usize| std::hint::black_box(vec![1u8; mib << 20]).len() >> 20);
+    /// assert_eq!(([1, 300, 2] | fill.max_memory(200 << 20).skip_errors()).wait()?, [1, 2]);
+    /// # Ok::<(), pipeln::Error>(())
+    /// ```
+    pub fn max_memory(self, bytes: usize) -> Self {
+        self.set(|options| options.max_memory = Some(bytes))
     }
 }

@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 use super::child::{Done, Start, Verb};
 use super::item::Item;
 use super::parent::ProcessWork;
-use super::transport::Value;
+use super::value::Value;
 use crate::blocking::{Runner, Started};
 use crate::verbs::blocking_verbs;
 use crate::{Error, Status, Step, Worker, kind};

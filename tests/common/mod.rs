@@ -1,6 +1,7 @@
 //! What the test binaries share.
 #![allow(unreachable_pub, dead_code, unused_imports, unused_macros)]
 
+pub mod processes;
 #[cfg(target_os = "linux")]
 pub mod terminal;
 mod warnings;
@@ -96,7 +97,13 @@ impl Log {
 /// The path of an example's executable, which `cargo test` has built.
 pub fn example(name: &str) -> PathBuf {
     let exe = std::env::current_exe().unwrap();
-    let path = exe.ancestors().nth(2).unwrap().join("examples").join(name);
+    let path = exe
+        .ancestors()
+        .nth(2)
+        .unwrap()
+        .join("examples")
+        .join(name)
+        .with_extension(std::env::consts::EXE_EXTENSION);
     assert!(path.exists(), "build the example `{name}` first, as a plain `cargo test` does");
     path
 }

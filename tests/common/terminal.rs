@@ -55,7 +55,7 @@ impl Terminal {
 
 /// The two ends of a new terminal. No other child inherits them, or it would never close.
 #[allow(unsafe_code)]
-fn open() -> (OwnedFd, OwnedFd) {
+pub fn open() -> (OwnedFd, OwnedFd) {
     let flags = libc::O_RDWR | libc::O_NOCTTY | libc::O_CLOEXEC;
     let size = libc::winsize { ws_row: HEIGHT, ws_col: WIDTH, ws_xpixel: 0, ws_ypixel: 0 };
     // SAFETY: each request gets the argument that it takes, and both descriptors are new and valid.

@@ -1,11 +1,8 @@
 //! Running one test in a process of its own.
 
 use std::io::{BufRead, BufReader};
-use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, ChildStdout, Command, Stdio};
-
-use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 
 const MARKER: &str = "PIPELN_TEST_ALONE";
 
@@ -44,10 +41,6 @@ pub fn alone(test: impl FnOnce()) {
     assert!(output(&mut rerun()).contains("1 passed"));
 }
 
-pub fn signal(pid: u32, signal: Signal) {
-    kill_process(Pid::from_raw(pid as i32).unwrap(), signal).unwrap();
-}
-
 /// A program in a process group of its own, as a shell would start it. A drop kills it.
 pub struct Foreground {
     pub process: Child,
@@ -56,7 +49,9 @@ pub struct Foreground {
 
 impl Foreground {
     pub fn start(command: &mut Command) -> Self {
-        command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::piped());
+        #[cfg(unix)]
+        std::os::unix::process::CommandExt::process_group(command, 0);
+        command.stdin(Stdio::piped()).stdout(Stdio::piped());
         let mut process = command.spawn().unwrap();
         Self { output: BufReader::new(process.stdout.take().unwrap()), process }
     }
@@ -68,7 +63,10 @@ impl Foreground {
     }
 
     /// Does what a terminal does.
+    #[cfg(unix)]
     pub fn press_ctrl_c(&self) {
+        use rustix::process::{Pid, Signal, kill_process_group};
+
         kill_process_group(Pid::from_child(&self.process), Signal::INT).unwrap();
     }
 }

@@ -14,7 +14,7 @@ const ITEMS: u64 = 400;
 #[allow(unsafe_code)]
 fn scribble(rng: &mut Rng) {
     let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
-    let line = maps.lines().find(|line| line.contains("memfd:pipeln")).unwrap();
+    let line = maps.lines().find(|line| line.contains(" rw-s ")).unwrap();
     let start = usize::from_str_radix(line.split('-').next().unwrap(), 16).unwrap();
     let (places, count) = if rng.bool() { (0..32, rng.u8(1..4)) } else { (2_048..2_600, 40) };
     for _ in 0..count {

@@ -6,8 +6,8 @@ use pipeln::ErrorKind::{Config, Crashed, Panicked, TimedOut};
 use pipeln::prelude::*;
 use rustix::process::Signal;
 
-use crate::alone::signal;
 use crate::census::{is_dead, stat};
+use crate::common::processes::signal;
 use crate::common::*;
 use crate::script::all_but;
 

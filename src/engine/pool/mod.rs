@@ -47,6 +47,7 @@ pub(crate) struct StepOptions<T> {
     pub(crate) maxsize: Option<usize>,
     pub(crate) key: Option<KeyFn<T>>,
     pub(crate) recycle_after: Option<usize>,
+    pub(crate) max_memory: Option<usize>,
     pub(crate) rules: Rules<T>,
     /// Make [`Mark`](super::Mark)s.
     pub(crate) traced: bool,
@@ -62,6 +63,7 @@ impl<T> Default for StepOptions<T> {
             maxsize: None,
             key: None,
             recycle_after: None,
+            max_memory: None,
             rules: Rules::default(),
             traced: false,
             salvaged: false,

@@ -1,6 +1,8 @@
 //! Inside a worker process.
 
+mod events;
 mod link;
+mod memory;
 mod serve;
 mod start;
 

@@ -1,14 +1,19 @@
 //! Inside a worker process: running the hooks and the items.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Release;
 use std::time::{Duration, Instant};
 
-use super::link::Parent;
+use super::events::Forwarding;
+use super::link::{Message, Parent, take_value};
+use super::memory::MemoryLimit;
 use crate::blocking::{Runner, Started};
-use crate::engine::{Rules, Sampler, Throttle, catch, cpu, discard, in_time};
+use crate::engine::{Sampler, Throttle, catch, cpu, discard, in_time};
+use crate::process::buffer::Incoming;
 use crate::process::item::Item;
-use crate::process::sys::Portable;
-use crate::process::transport::{self, Hello, Value, codec_error, release_excess, request, tag};
+use crate::process::sys::{self, Portable};
+use crate::process::transport::{self, Hello, codec_error, request, tag};
+use crate::process::value::Value;
 use crate::{Result, Status, Worker, codec};
 
 /// Makes a worker's state from the encoded value of `with`.
@@ -28,56 +33,71 @@ pub(crate) fn start_runner<S: 'static, T, U>(
     Ok(verb.call(Started { state, done }))
 }
 
+/// What a new worker has before it runs any of the user's code.
+pub(crate) struct Setup {
+    pub(super) parent: Parent,
+    pub(super) hello: Hello,
+    pub(super) value: Value,
+    pub(super) memory: Option<MemoryLimit>,
+    pub(super) events: Option<Forwarding>,
+}
+
 /// A worker's life.
-pub(crate) fn serve<S: 'static, T: Item, U: Item>((parent, hello, value): (Parent, Hello, Value)) {
+pub(crate) fn serve<S: 'static, T: Item, U: Item>(mut setup: Setup) {
+    let (hello, value) = (&setup.hello, std::mem::take(&mut setup.value));
     let done = hello.done.map(Done::<S>::from_parent);
     let parts = (Start::from_parent(hello.start), done, Verb::<S, T, U>::from_parent(hello.verb));
     let worker = Worker { index: hello.index, count: hello.count };
-    work(parent, &hello, catch(|| start_runner(parts, value, worker)).flatten());
+    match catch(|| start_runner(parts, value, worker)).flatten() {
+        Ok(runner) => work(setup, runner),
+        Err(error) => setup.parent.answer(Err(error)),
+    }
 }
 
-fn work<T: Item, U: Item>(
-    mut parent: Parent,
-    hello: &Hello,
-    started: Result<Box<dyn Runner<T, U>>>,
-) {
-    let runner = match started {
-        Ok(runner) => runner,
-        Err(error) => return parent.answer(Err(error)),
-    };
-    parent.answer(Ok(()));
-
-    let rules = Rules { timeout: hello.timeout, ..Rules::default() };
+fn work<T: Item, U: Item>(setup: Setup, runner: Box<dyn Runner<T, U>>) {
+    let Setup { mut parent, hello, mut memory, mut events, .. } = setup;
+    if let Some(memory) = &mut memory {
+        memory.enforce();
+    }
+    parent.end(Ok(()));
     let mut worker = WorkerLoop {
-        parent,
         runner,
-        rules,
+        hello,
+        memory,
         sampler: Sampler::default(),
         examinations: cpu::examinations(),
         spent: None,
         has_credit: false,
     };
-    let mut message = Vec::new();
-    loop {
-        match worker.parent.receive(&mut message) {
-            request::FINISH => break,
-            turn => worker.run_batch(&message, hello, turn == request::WATCHED_BATCH),
+    let status = loop {
+        events.take_if(|events| events.is_superseded());
+        worker.set_busy(false);
+        parent.done();
+        let status = parent.receive(|parent, mut message| {
+            worker.set_busy(true);
+            if message.request == request::FINISH {
+                return Some(take_value(&mut message.bytes));
+            }
+            worker.run_batch(parent, message);
+            None
+        });
+        if let Some((active, done)) = status {
+            break Status { active, done };
         }
-        release_excess(&mut message);
-        worker.parent.done();
-    }
+    };
 
-    let WorkerLoop { mut parent, runner, .. } = worker;
     // Tells a crash in `on_done` from a death while idle.
     parent.begin();
-    let (active, done) = codec::decode(&message).unwrap_or_default();
-    parent.answer(catch(|| runner.finish(Status { active, done })));
+    let outcome = catch(|| worker.runner.finish(status));
+    let is_childless = !sys::worker::has_had_children();
+    parent.notifier.mailbox().header().is_childless.store(is_childless.into(), Release);
+    parent.answer(outcome);
 }
 
 struct WorkerLoop<T, U> {
-    parent: Parent,
     runner: Box<dyn Runner<T, U>>,
-    rules: Rules<T>,
+    hello: Hello,
+    memory: Option<MemoryLimit>,
     sampler: Sampler,
     examinations: Throttle,
     /// The item's running time, if it is being timed.
@@ -87,27 +107,39 @@ struct WorkerLoop<T, U> {
 }
 
 impl<T: Item, U: Item> WorkerLoop<T, U> {
-    fn run_batch(&mut self, mut batch: &[u8], hello: &Hello, watched: bool) {
+    fn set_busy(&self, is_busy: bool) {
+        if let Some(memory) = &self.memory {
+            memory.set_busy(is_busy);
+        }
+    }
+
+    fn run_batch(&mut self, parent: &mut Parent, message: Message<'_>) {
+        let watched = message.request == request::WATCHED_BATCH;
+        let (mut batch, mut blocks) = (message.bytes, Incoming::from_list(message.blocks));
         let start = || cpu::Stretch::start(self.examinations.allows(Instant::now()));
         let stretch = watched.then(start).flatten();
         self.sampler.switch(watched);
         self.has_credit = false;
         while let Ok(Some(item)) = transport::take(&mut batch)
-            && self.parent.begin()
+            && parent.begin()
         {
             let sampled = self.sampler.is_due();
-            self.spent = (sampled || self.rules.timeout.is_some()).then_some(Duration::ZERO);
-            let outcome = catch(|| self.run(item, hello.flat)).flatten();
+            self.spent = (sampled || self.hello.timeout.is_some()).then_some(Duration::ZERO);
+            let outcome = catch(|| {
+                let item = blocks.give(|| codec::decode(item)).map_err(codec_error)?;
+                self.run(parent, item)
+            });
             if let Some(spent) = self.spent.filter(|_| sampled) {
                 self.sampler.record(spent);
             }
-            match outcome {
+            match outcome.flatten() {
                 Ok(true) => {}
-                Ok(false) => self.parent.end(Ok(())),
+                Ok(false) => parent.end(Ok(())),
                 Err(error) => {
                     let _ = catch(|| self.runner.abort());
-                    self.parent.end(Err(error));
-                    if hello.halt {
+                    self.enforce_memory();
+                    parent.end(Err(error));
+                    if self.hello.halt {
                         break;
                     }
                 }
@@ -115,27 +147,26 @@ impl<T: Item, U: Item> WorkerLoop<T, U> {
         }
 
         for (time, weight) in self.sampler.drain() {
-            let _ = self.parent.send(tag::SAMPLE, &(time.as_nanos() as u64, weight));
+            let _ = parent.send(tag::SAMPLE, &(time.as_nanos() as u64, weight));
         }
         if let Some(stretch) = stretch {
-            let _ = self.parent.send(tag::CPU, &stretch.end());
+            let _ = parent.send(tag::CPU, &stretch.end());
         }
     }
 
     /// Runs one item, and says whether its end has been sent with its result.
     #[inline]
-    fn run(&mut self, item: &[u8], flat: bool) -> Result<bool> {
-        let item = codec::decode(item).map_err(codec_error)?;
+    fn run(&mut self, parent: &mut Parent, item: T) -> Result<bool> {
         if let Some(result) = self.call(|runner| runner.begin(item))? {
-            self.parent.send(tag::LAST, &result)?;
+            parent.send(tag::LAST, &result)?;
             // The item has ended, so a panic here could only be blamed on the next.
             discard(result);
             return Ok(true);
         }
-        while flat && (self.has_credit || self.parent.get_credit()) {
+        while self.hello.flat && (self.has_credit || parent.get_credit()) {
             self.has_credit = true;
             let Some(result) = self.call(|runner| runner.next())? else { break };
-            self.parent.send(tag::RESULT, &result)?;
+            parent.send(tag::RESULT, &result)?;
             self.has_credit = false;
         }
         self.runner.abort();
@@ -148,10 +179,24 @@ impl<T: Item, U: Item> WorkerLoop<T, U> {
         &mut self,
         f: impl FnOnce(&mut dyn Runner<T, U>) -> Result<Option<U>>,
     ) -> Result<Option<U>> {
-        let Some(spent) = &mut self.spent else { return f(&mut *self.runner) };
-        let started = Instant::now();
+        let started = self.spent.map(|_| (Instant::now(), sys::worker::resumptions()));
         let outcome = f(&mut *self.runner);
-        *spent += started.elapsed();
-        in_time(outcome, *spent, self.rules.timeout)
+        self.enforce_memory();
+        let (Some(spent), Some((started, resumptions))) = (&mut self.spent, started) else {
+            return outcome;
+        };
+        let elapsed = started.elapsed();
+        // There is no telling for how long the program was stopped. The parent's watch remains.
+        if sys::worker::resumptions() == resumptions {
+            *spent += elapsed;
+        }
+        in_time(outcome, *spent, self.hello.timeout)
+    }
+
+    #[inline]
+    fn enforce_memory(&mut self) {
+        if let Some(memory) = &mut self.memory {
+            memory.enforce();
+        }
     }
 }

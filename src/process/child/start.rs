@@ -1,15 +1,18 @@
 //! How a process becomes a worker.
 
-use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::link::Parent;
-use crate::process::sys::{self, Portable, die, is_privileged};
-use crate::process::transport::{self, Hello, Value};
-use crate::{Error, codec};
+use super::events::Forwarding;
+use super::link::{Parent, take_value};
+use super::memory::MemoryLimit;
+use super::serve::Setup;
+use crate::Error;
+use crate::process::sys::{Portable, worker};
+use crate::process::transport::{Hello, Settings};
+use crate::process::value::Value;
 
-/// In a worker's environment until it has started. Its socket is its standard input.
+/// In a worker's environment until it has started. Its channel is its standard input.
 const MARKER: &str = "PIPELN_WORKER";
 const BEFORE_MAIN: &str = "before-main";
 const IN_MAIN: &str = "in-main";
@@ -17,7 +20,7 @@ const IN_MAIN: &str = "in-main";
 /// This program calls [`init`](super::init), so its workers should wait for that call.
 static DEFERS: AtomicBool = AtomicBool::new(false);
 /// This process was started as a worker, and waits for [`init`](super::init).
-static WAITING: OnceLock<()> = OnceLock::new();
+static WAITING: std::sync::Mutex<Option<Parent>> = std::sync::Mutex::new(None);
 
 /// The variable that makes a worker of a new process.
 pub(crate) fn marker() -> (&'static str, &'static str) {
@@ -29,56 +32,76 @@ pub(crate) fn marker() -> (&'static str, &'static str) {
 #[ctor::ctor(unsafe)]
 fn before_main() {
     let Some(marker) = std::env::var_os(MARKER) else { return };
+    if !worker::can_connect() {
+        return;
+    }
     // So that the worker can start this program normally.
     // SAFETY: before `main`, nothing that could read the environment runs on another thread.
     unsafe { std::env::remove_var(MARKER) };
-    if !sys::stdin_is_channel() {
-        return;
-    }
-    if marker == IN_MAIN {
-        let _ = WAITING.set(());
-    } else if marker == BEFORE_MAIN {
-        become_worker();
+    if marker == BEFORE_MAIN {
+        become_worker(connect());
+    } else if marker == IN_MAIN
+        && let Ok(mut waiting) = WAITING.lock()
+    {
+        *waiting = Some(connect());
     }
 }
 
 pub(crate) fn on_init() {
-    if !DEFERS.swap(true, Relaxed) && WAITING.get().is_some() {
-        become_worker();
+    DEFERS.store(true, Relaxed);
+    if let Some(parent) = WAITING.lock().ok().and_then(|mut waiting| waiting.take()) {
+        become_worker(parent);
     }
 }
 
 /// A worker whose `main` did not call `init` would otherwise start workers without end.
 pub(crate) fn missed_init() -> bool {
-    WAITING.get().is_some() && !DEFERS.load(Relaxed)
+    WAITING.lock().is_ok_and(|waiting| waiting.is_some())
 }
 
-fn become_worker() -> ! {
+fn connect() -> Parent {
     // Whoever starts a worker chooses the code that it runs, so it must have no more rights.
-    if is_privileged() {
+    if worker::is_privileged() {
         eprintln!("pipeln: a set-uid or set-gid program cannot be a worker process");
         std::process::exit(126);
     }
-    sys::prepare_worker();
-    let mut parent = Parent::connect().unwrap_or_else(|error| {
+    Parent::connect().unwrap_or_else(|error| {
         eprintln!("pipeln: a worker process could not reach its parent: {error}");
         std::process::exit(125);
-    });
-    let mut message = Vec::new();
-    parent.receive(&mut message);
-    let mut rest = &message[..];
-    let hello =
-        transport::take(&mut rest).ok().flatten().and_then(|hello| codec::decode(hello).ok());
-    let Some(hello): Option<Hello> = hello else { die() };
-    message.drain(..message.len() - rest.len());
+    })
+}
 
-    match parent.watch() {
-        Ok(()) => Portable::<_, ()>::from_parent(hello.serve).call((
-            parent,
-            hello,
-            Value::from_bytes(message),
-        )),
-        Err(cause) => parent.answer(Err(Error::refused("start a thread", cause))),
-    }
+fn become_worker(parent: Parent) -> ! {
+    worker::run(|| live(parent));
     std::process::exit(0);
+}
+
+fn live(mut parent: Parent) {
+    let (bytes, blocks) = parent.receive_owned();
+    let mut rest = &bytes[..];
+    let (hello, settings): (Hello, Settings) = take_value(&mut rest);
+    let (start, mut bytes) = (bytes.len() - rest.len(), bytes);
+    bytes.drain(..start);
+    let value = Value::new(bytes, blocks);
+
+    let limit_memory = |limit| {
+        parent.borrower.fit_within(limit);
+        MemoryLimit::start(limit, parent.notifier.clone())
+    };
+    let memory =
+        match parent.watch().and_then(|()| settings.max_memory.map(limit_memory).transpose()) {
+            Ok(memory) => memory,
+            Err(cause) => return parent.answer(Err(Error::refused("start a thread", cause))),
+        };
+    if hello.timeout.is_some() {
+        worker::count_resumptions();
+    }
+    let events = Forwarding::start(&settings.max_level, parent.notifier.clone());
+    Portable::<_, ()>::from_parent(hello.serve).call(Setup {
+        parent,
+        hello,
+        value,
+        memory,
+        events,
+    });
 }

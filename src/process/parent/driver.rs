@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::exchange::{Exchange, Slot};
-use super::worker::{Event, Template, WorkerProcess};
+use super::template::Template;
+use super::worker::{Event, WorkerProcess};
 use crate::engine::Stopped;
 use crate::engine::pool::WorkerHandle;
 use crate::process::item::Item;
@@ -148,12 +149,12 @@ impl<T: Item, U: Item> Driver<T, U> {
         let mut tries = 0;
         loop {
             context.scope.check()?;
-            let spawned = WorkerProcess::spawn()
+            let spawned = WorkerProcess::spawn(&self.template)
                 .map_err(|cause| Error::refused("start a worker process", cause));
             let mut worker = spawned.map_err(|error| context.fail(error))?;
             tracing::debug!(target: "pipeln", step = context.name(), worker = index, "worker started");
             tries += 1;
-            let error = match worker.start(&self.template, index, poller, &context.scope) {
+            let error = match worker.start(index, poller, &context.scope) {
                 Some(Ok(())) => return Ok(worker),
                 Some(Err(error)) => error,
                 // It may have been killed from outside.

@@ -75,10 +75,10 @@ impl<T: Item, U: Item> Slot<T, U> {
     pub(super) fn new(handle: WorkerHandle<T, U>, poller: Poller) -> Self {
         Self {
             context: handle.context().clone(),
+            message: Message::new(handle.rules().copy.is_none()),
             handle,
             poller,
             attempt: Attempt::default(),
-            message: Message::default(),
             outputs: Chunk::new(),
             finished: Chunk::new(),
         }
@@ -327,6 +327,7 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
         };
         inbox.drain(..inbox.len() - rest.len());
         self.worker.inbox = inbox;
+        self.worker.settle();
         outcome
     }
 

@@ -1,8 +1,12 @@
 //! A `process` step in the program that runs it.
 
 mod driver;
+mod events;
 mod exchange;
 mod message;
+mod output;
+mod stream_lock;
+mod template;
 mod work;
 mod worker;
 

@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::driver;
-use super::worker::Template;
+use super::template::Template;
 use crate::blocking::Inline;
 use crate::engine::pool::{KindConfig, Pool, StepOptions};
 use crate::engine::{BoxOutlet, BoxPull, Profile, StepContext};
 use crate::process::child::{self, Parts, serve, start_runner};
 use crate::process::item::Item;
 use crate::process::sys::{self, Portable};
-use crate::process::transport::{Hello, Value};
+use crate::process::transport::Hello;
+use crate::process::value::Value;
 use crate::step::Work;
 use crate::{Error, Result};
 
@@ -28,7 +29,7 @@ pub(crate) struct ProcessWork<S, T, U> {
 
 impl<S: 'static, T: Item, U: Item> ProcessWork<S, T, U> {
     fn hello(&self, options: &StepOptions<T>) -> Result<Hello> {
-        if sys::is_privileged() {
+        if sys::worker::is_privileged() {
             return Err(Error::config(
                 "a set-uid or set-gid program cannot start worker processes",
             ));
@@ -63,6 +64,9 @@ impl<S: 'static, T: Item, U: Item> Work<T, U> for ProcessWork<S, T, U> {
     }
 
     fn check(&self, options: &StepOptions<T>) -> Result<()> {
+        if options.max_memory == Some(0) {
+            return Err(Error::config("`max_memory` is 0, and a worker needs some memory"));
+        }
         match options.workers.1 {
             ..=MAX_PROCESSES => self.value.clone().map(drop),
             n => Err(Error::config(format!(
@@ -91,7 +95,8 @@ impl<S: 'static, T: Item, U: Item> Work<T, U> for ProcessWork<S, T, U> {
                 Inline::bound(start, config, self.stateful).launch(upstream, context, options)
             );
         }
-        let template = Arc::new(Template { hello: self.hello(&options)?, value });
+        let template =
+            Arc::new(Template::new(&context, self.hello(&options)?, value, options.max_memory)?);
         let start = move |handles| driver::start(handles, template.clone());
         Ok(Box::new(Pool::launch(context, options, config, upstream, start)?))
     }

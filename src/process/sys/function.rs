@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 use std::mem::transmute_copy;
 
-use super::unix::is_in_executable;
+use super::system::is_in_executable;
 
 /// Where a [`Portable`]'s functions are, from a known one. Address-space randomisation moves
 /// them all alike.

@@ -48,7 +48,8 @@ pub(crate) fn codec_error(error: codec::CodecError) -> Error {
 pub(crate) fn put<T: Serialize + 'static>(value: &T, out: &mut Vec<u8>) -> Result<()> {
     let start = out.len();
     out.extend_from_slice(&[0; 4]);
-    let encoded = crate::engine::catch(|| codec::encode(value, out).map_err(codec_error));
+    let encoded =
+        crate::engine::catch(|| codec::encode_for_process(value, out).map_err(codec_error));
     if let Err(error) = encoded.flatten() {
         out.truncate(start);
         return Err(error);

@@ -1,11 +1,12 @@
 //! Memory that a parent shares with one worker.
 //!
 //! It outlives the worker, so after a crash the parent can read the finished results and see
-//! which item was running. The worker may have scribbled anywhere in it: everything is checked,
-//! and bytes are copied out before they are looked at.
+//! which item was running. The worker may have scribbled anywhere in it: the parent checks
+//! everything, and copies bytes out before it looks at them.
 #![allow(unsafe_code)]
 
 use std::io;
+use std::marker::PhantomData;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize};
 
@@ -56,54 +57,126 @@ pub(crate) struct Header {
     pub(crate) items: Tickets,
     /// One for each result that a `flat_map` may make.
     pub(crate) credit: Tickets,
-    /// How many bytes of the data are the parent's message.
+    /// How many bytes the parent's message has.
     pub(crate) sent: AtomicUsize,
-    /// How many bytes of the data are the worker's frames.
+    /// How many bytes of frames the worker has written in this turn.
     pub(crate) written: AtomicUsize,
     /// The message of a panic that aborts, ended by a zero.
     pub(crate) panic_message: [AtomicU8; 2048],
+    /// How many bytes have ever been written to the ring of notices, and read from it.
+    pub(super) notices_posted: AtomicUsize,
+    pub(super) notices_read: AtomicUsize,
+    /// Not zero while a byte that says so is on its way to the parent.
+    pub(super) has_notices: AtomicU8,
+    /// Not zero if the worker has ended itself for having this much memory.
+    pub(crate) excess_memory: AtomicUsize,
+    /// Not zero if the worker has run `on_done`, and never started a process.
+    pub(crate) is_childless: AtomicU8,
 }
 
-pub(crate) struct Mailbox(Mapping);
+/// The header, the worker's frames, the parent's message and the ring of notices, in that order.
+pub(crate) struct Mailbox {
+    mapping: Mapping,
+    /// The length of the frames' region and of the message's. What is longer goes in pieces.
+    capacity: usize,
+    ring_len: usize,
+}
 
 impl Mailbox {
-    /// Longer messages go in pieces. Pages cost nothing until they are touched.
-    pub(crate) const CAPACITY: usize = Self::SIZE - size_of::<Header>();
-    const SIZE: usize = 2 << 20;
+    /// Pages cost nothing until they are touched.
+    const SIZE: usize = (4 << 20) + (256 << 10);
+    /// What will do, under a limit on the size of files.
+    const MIN_SIZE: usize = 8 << 10;
 
     /// A new mailbox, and the file by which the worker maps it.
     pub(crate) fn create() -> io::Result<(Self, SharedFile)> {
-        let file = SharedFile::create(Self::SIZE)?;
+        let file = SharedFile::create(SharedFile::longest().clamp(Self::MIN_SIZE, Self::SIZE))?;
         Ok((Self::map(&file)?, file))
     }
 
     pub(crate) fn map(file: &SharedFile) -> io::Result<Self> {
-        file.map(Self::SIZE).map(Self)
+        if file.len() < Self::MIN_SIZE {
+            return Err(io::ErrorKind::InvalidData.into());
+        }
+        // A power of two, so that a count of bytes which wraps keeps its place in the ring.
+        let ring_len = 1 << (file.len() / 64).ilog2();
+        let capacity = (file.len() - size_of::<Header>() - ring_len) / 256 * 128;
+        Ok(Self { mapping: file.map(0, file.len())?, capacity, ring_len })
     }
 
     #[inline]
     pub(crate) fn header(&self) -> &Header {
         // SAFETY: the mapping is page-aligned, larger than a header, and lives as long as `self`.
-        unsafe { self.0.start().cast().as_ref() }
+        unsafe { self.mapping.start().cast().as_ref() }
     }
 
     #[inline]
-    fn data(&self, at: usize, len: usize) -> *mut u8 {
-        assert!(at <= Self::CAPACITY && len <= Self::CAPACITY - at);
-        self.0.start().as_ptr().wrapping_add(size_of::<Header>() + at)
+    pub(crate) fn frames(&self) -> Region<'_> {
+        self.region(0, self.capacity)
     }
 
     #[inline]
-    pub(crate) fn write(&self, at: usize, bytes: &[u8]) {
-        // SAFETY: `data` checks the range, and no reference into the data ever exists.
-        unsafe { self.data(at, bytes.len()).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) }
+    pub(crate) fn message(&self) -> Region<'_> {
+        self.region(self.capacity, self.capacity)
+    }
+
+    pub(super) fn notices(&self) -> Region<'_> {
+        self.region(2 * self.capacity, self.ring_len)
+    }
+
+    #[inline]
+    fn region(&self, at: usize, len: usize) -> Region<'_> {
+        let start = self.mapping.start().as_ptr().wrapping_add(size_of::<Header>() + at);
+        Region { start, len, mailbox: PhantomData }
+    }
+
+    /// For a worker: appends the parent's message to `out`.
+    pub(crate) fn copy_sent(&self, out: &mut Vec<u8>) {
+        self.message().read(0, self.header().sent.load(Acquire), out);
+    }
+
+    /// For a worker: the parent's message, where it lies.
+    ///
+    /// # Safety
+    ///
+    /// The worker must have the turn, and let go of the slice before it replies `DONE`.
+    pub(crate) unsafe fn sent(&self) -> &[u8] {
+        let len = self.header().sent.load(Acquire);
+        // SAFETY: `at` checks the range, and the parent writes there only to send a message.
+        unsafe { std::slice::from_raw_parts(self.message().at(0, len), len) }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Region<'a> {
+    start: *mut u8,
+    len: usize,
+    mailbox: PhantomData<&'a Mailbox>,
+}
+
+impl Region<'_> {
+    #[inline]
+    pub(crate) fn len(self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    fn at(self, at: usize, len: usize) -> *mut u8 {
+        assert!(at <= self.len && len <= self.len - at);
+        self.start.wrapping_add(at)
+    }
+
+    #[inline]
+    pub(crate) fn write(self, at: usize, bytes: &[u8]) {
+        // SAFETY: `at` checks the range, and the side that writes to a region never borrows it.
+        unsafe { self.at(at, bytes.len()).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) }
     }
 
     /// Appends `len` bytes to `out`.
-    pub(crate) fn read(&self, at: usize, len: usize, out: &mut Vec<u8>) {
-        let data = self.data(at, len);
+    pub(crate) fn read(self, at: usize, len: usize, out: &mut Vec<u8>) {
+        let data = self.at(at, len);
         out.reserve(len);
-        // SAFETY: `data` checks the range, `reserve` has made the room, and the copy fills it.
+        // SAFETY: `at` checks the range, `reserve` has made the room, and the copy fills it.
         // The other side does not write here unless it is broken, and then any bytes will do.
         unsafe {
             out.as_mut_ptr().add(out.len()).copy_from_nonoverlapping(data, len);

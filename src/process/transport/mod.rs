@@ -1,17 +1,17 @@
 //! What a parent and its worker say to each other.
 //!
 //! They take turns. The one whose turn it is fills the mailbox, and passes the turn with one byte
-//! on the socket. So a batch costs two system calls each, and neither can block the other.
+//! on the channel. So a batch costs two system calls each, and neither can block the other.
 
 mod frame;
 mod mailbox;
+mod notice;
 mod protocol;
-mod value;
 
 pub(super) use frame::{Corrupt, Frame, codec_error, failure, put, tag, take};
 pub(super) use mailbox::{Mailbox, Tickets};
-pub(super) use protocol::{Hello, reply, request};
-pub(super) use value::Value;
+pub(super) use notice::{Event, FieldValue, Notice, NoticeReader, Notifier, Origin};
+pub(super) use protocol::{Hello, Loan, Loans, Place, Settings, reply, request};
 
 /// Frees a buffer that one huge item has blown up.
 pub(super) fn release_excess(buffer: &mut Vec<u8>) {

@@ -1,57 +1,72 @@
-//! A child process, as its parent sees it.
+//! A worker process, as its parent sees it.
 
-use std::io::{self, IoSlice, Read, Write};
-use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::net::UnixStream;
+use std::ffi::c_int;
+use std::os::fd::AsFd;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Command, ExitStatus};
-use std::time::Duration;
+use std::{fmt, io};
 
-use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags};
-use rustix::process::{Pid, Signal, WaitId, WaitIdOptions};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, kill_process_group};
 
-use super::image::executable;
+use super::descendants::{Descendants, Tracking};
 use super::memory::SharedFile;
-use super::poller::Poller;
+use super::poller::Pipe;
+use super::{channel, portable, signals};
 
-/// Dropping it kills the process, and those that it has started.
+/// Dropping it kills the worker, and the processes that it has started.
 pub(crate) struct Child {
     process: Option<std::process::Child>,
-    socket: UnixStream,
+    socket: Pipe,
+    tracking: Tracking,
+    /// A signal that the worker reported, and that would have ended a thread.
+    fatal_signal: Option<c_int>,
 }
 
 impl Child {
-    /// Starts this executable again, with one more variable in its environment.
-    pub(crate) fn spawn(variable: (&str, &str), file: &SharedFile) -> io::Result<Self> {
-        let (socket, theirs) = UnixStream::pair()?;
-        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-        let (mut control, files) = (SendAncillaryBuffer::new(&mut space), [file.0.as_fd()]);
-        control.push(SendAncillaryMessage::ScmRights(&files));
-        rustix::net::sendmsg(&socket, &[IoSlice::new(&[0])], &mut control, SendFlags::empty())?;
-
-        let (mut command, mut args) = (Command::new(executable()?), std::env::args_os());
-        command.arg0(args.next().unwrap_or_default()).args(args).env(variable.0, variable.1);
-        // In a group of its own it is out of Ctrl-C's reach, and its children can be found.
-        let process = command.stdin(OwnedFd::from(theirs)).process_group(0).spawn()?;
-        Ok(Self { process: Some(process), socket })
-    }
-
-    pub(crate) fn send(&mut self, byte: u8) {
-        let _ = self.socket.write_all(&[byte]);
-    }
-
-    /// Waits for a byte, the poller's waker or the time. An error means that the child is gone.
-    pub(crate) fn receive(
-        &mut self,
-        poller: &Poller,
-        limit: Option<Duration>,
-    ) -> io::Result<Option<u8>> {
-        if !poller.wait(Some(self.socket.as_fd()), limit) {
-            return Ok(None);
+    /// Runs `command` with the channel as its standard input, and sends it `file`.
+    pub(crate) fn spawn(mut command: Command, file: &SharedFile) -> io::Result<Self> {
+        let tracking = Tracking::choose();
+        if tracking == Tracking::OwnGroup {
+            command.process_group(0);
         }
-        let mut byte = [0];
-        self.socket.read_exact(&mut byte).map(|()| Some(byte[0]))
+        let _excluded = portable::exclude_spawns();
+        let (socket, theirs) = channel::pair()?;
+        let has_sigpipe = signals::has_default_effect(libc::SIGPIPE);
+        let greeting = [tracking.to_number(), std::process::id().into(), has_sigpipe.into()];
+        channel::send(socket.as_fd(), greeting.map(u64::to_ne_bytes).as_flattened(), None)?;
+        channel::send_file(socket.as_fd(), file)?;
+        let process = Some(command.stdin(theirs).spawn()?);
+        Ok(Self { process, socket: Pipe(socket), tracking, fatal_signal: None })
+    }
+
+    pub(crate) fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
+        channel::send(self.socket.0.as_fd(), bytes, None)
+    }
+
+    pub(crate) fn send_file(&mut self, file: &SharedFile) -> io::Result<()> {
+        channel::send_file(self.socket.0.as_fd(), file)
+    }
+
+    /// What to wait on before [`receive`](Self::receive).
+    pub(crate) fn channel(&self) -> &Pipe {
+        &self.socket
+    }
+
+    /// Appends the bytes that the worker has sent. `false` if it is gone, or should be.
+    pub(crate) fn receive(&mut self, out: &mut Vec<u8>) -> bool {
+        let is_open = self.socket.read(out).is_some();
+        out.retain(|&byte| {
+            let Some(signal) = signals::reported_by(byte) else { return true };
+            if signal == libc::SIGPIPE {
+                // SAFETY: it takes no pointer. The program gets what a thread's write would raise.
+                unsafe { libc::raise(signal) };
+            }
+            if signal == libc::SIGPIPE || signals::has_default_effect(signal) {
+                self.fatal_signal = Some(signal);
+            }
+            false
+        });
+        is_open && self.fatal_signal.is_none()
     }
 
     pub(crate) fn has_exited(&self) -> bool {
@@ -62,12 +77,38 @@ impl Child {
         self.process.as_ref().is_none_or(|process| !matches!(look(process), Ok(None)))
     }
 
+    /// Ends the worker and all that it has started.
     pub(crate) fn kill(&mut self) -> Exit {
+        self.end_descendants(false);
+        self.reap()
+    }
+
+    /// The same for a worker that has done its work, whose daemons are left to run.
+    pub(crate) fn finish(&mut self, had_children: bool) {
+        if had_children {
+            self.end_descendants(true);
+        }
+        self.reap();
+    }
+
+    fn end_descendants(&mut self, spare_daemons: bool) {
+        let Some(pid) = self.process.as_ref().map(Pid::from_child) else { return };
+        // A stopped worker starts nothing more, and yet keeps the pipes of its children open, so
+        // that one which prints as it cleans up does not die of `SIGPIPE`.
+        if !self.has_exited() {
+            let _ = kill_process(pid, Signal::STOP);
+        }
+        Descendants::find(pid, self.tracking, spare_daemons).end();
+    }
+
+    fn reap(&mut self) -> Exit {
         let Some(mut process) = self.process.take() else { return Exit(None) };
-        let _ = rustix::process::kill_process_group(Pid::from_child(&process), Signal::KILL);
-        // It may have left its group.
+        if self.tracking == Tracking::OwnGroup {
+            let _ = kill_process_group(Pid::from_child(&process), Signal::KILL);
+        }
         let _ = process.kill();
-        Exit(process.wait().ok())
+        let status = process.wait().ok();
+        Exit(self.fatal_signal.map(ExitStatus::from_raw).or(status))
     }
 }
 
@@ -86,8 +127,8 @@ impl Exit {
     }
 }
 
-impl std::fmt::Display for Exit {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Display for Exit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0.map(|status| (status, status.code(), status.signal())) {
             Some((_, Some(code), _)) => write!(f, "exited with code {code}"),
             Some((status, _, Some(signal))) => {

@@ -1,14 +1,48 @@
-//! A waker for a thread that is waiting on a socket.
+//! Waiting for pipes, a waker and the time at once.
 
+use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::Waker;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::io::{Errno, ioctl_fionbio};
 
+use super::portable::exclude_spawns;
 use crate::engine::wake_fn;
+
+/// The end at which the parent reads from a worker. It never blocks.
+pub(crate) struct Pipe(pub(super) OwnedFd);
+
+impl Pipe {
+    /// As much as a pipe holds, unless its writer has enlarged it.
+    pub(crate) const CHUNK: usize = 64 << 10;
+
+    /// A pipe, and the end to write to.
+    pub(crate) fn new() -> io::Result<(Self, File)> {
+        let _excluded = exclude_spawns();
+        let (reader, writer) = io::pipe()?;
+        ioctl_fionbio(&reader, true)?;
+        Ok((Self(reader.into()), OwnedFd::from(writer).into()))
+    }
+
+    /// Appends what has arrived, up to [`CHUNK`](Self::CHUNK), and says how much that was. `None`
+    /// once the other end is closed.
+    pub(crate) fn read(&mut self, out: &mut Vec<u8>) -> Option<usize> {
+        match rustix::io::read(&self.0, &mut [MaybeUninit::uninit(); Self::CHUNK]) {
+            Ok(([], _)) => None,
+            Ok((bytes, _)) => {
+                out.extend_from_slice(bytes);
+                Some(bytes.len())
+            }
+            Err(Errno::AGAIN | Errno::INTR) => Some(0),
+            Err(_) => None,
+        }
+    }
+}
 
 pub(crate) struct Poller {
     ends: Arc<Ends>,
@@ -16,21 +50,18 @@ pub(crate) struct Poller {
 }
 
 /// The end to listen at, and the one to write to if that is another.
-struct Ends(OwnedFd, Option<OwnedFd>);
+struct Ends(OwnedFd, Option<File>);
 
-#[cfg(target_os = "linux")]
 fn ends() -> io::Result<Ends> {
-    use rustix::event::{EventfdFlags, eventfd};
+    #[cfg(target_os = "linux")]
+    if super::portable::is_linux() {
+        use rustix::event::{EventfdFlags, eventfd};
 
-    Ok(Ends(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?, None))
-}
-
-#[cfg(not(target_os = "linux"))]
-fn ends() -> io::Result<Ends> {
-    let (listen, ring) = std::os::unix::net::UnixStream::pair()?;
-    listen.set_nonblocking(true)?;
-    ring.set_nonblocking(true)?;
-    Ok(Ends(listen.into(), Some(ring.into())))
+        return Ok(Ends(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?, None));
+    }
+    let (reader, writer) = Pipe::new()?;
+    ioctl_fionbio(&writer, true)?;
+    Ok(Ends(reader.0, Some(writer)))
 }
 
 impl Poller {
@@ -40,8 +71,9 @@ impl Poller {
         let theirs = Arc::downgrade(&ends);
         let waker = wake_fn(move || {
             if let Some(ends) = theirs.upgrade() {
+                let end = ends.1.as_ref().map_or(ends.0.as_fd(), AsFd::as_fd);
                 // If it is full, a wake-up is pending already.
-                let _ = rustix::io::write(ends.1.as_ref().unwrap_or(&ends.0), &1u64.to_ne_bytes());
+                let _ = rustix::io::write(end, &1u64.to_ne_bytes());
             }
         });
         Ok(Self { ends, waker })
@@ -51,31 +83,24 @@ impl Poller {
         &self.waker
     }
 
-    /// Waits for the waker.
-    pub(crate) fn park(&self) {
-        self.wait(None, None);
-    }
-
-    /// Waits for the waker, `socket` or the time, and says whether the socket can be read.
-    pub(super) fn wait(&self, socket: Option<BorrowedFd<'_>>, limit: Option<Duration>) -> bool {
+    /// Waits for the waker, a pipe or the time, and says which pipes are worth reading. They are
+    /// looked at in order, so whatever was written to a later one first is seen too.
+    pub(crate) fn wait(&self, pipes: [Option<&Pipe>; 3], limit: Option<Duration>) -> [bool; 3] {
         let woken = self.ends.0.as_fd();
-        let mut waits =
-            [woken, socket.unwrap_or(woken)].map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
+        let mut waits = [woken; 4].map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
+        let mut count = 1;
+        let places = pipes.map(|pipe| {
+            waits[count] = PollFd::new(&pipe?.0, PollFlags::IN);
+            count += 1;
+            Some(count - 1)
+        });
         let limit = limit.and_then(|limit| Timespec::try_from(limit).ok());
         // An interruption is a spurious wake-up, which every caller allows for.
-        let _ = rustix::event::poll(&mut waits, limit.as_ref());
-        if !waits[0].revents().is_empty() {
+        let _ = rustix::event::poll(&mut waits[..count], limit.as_ref());
+        let is_ready = |place: usize| !waits[place].revents().is_empty();
+        if is_ready(0) {
             let _ = rustix::io::read(woken, &mut [0; 64]);
         }
-        socket.is_some() && !waits[1].revents().is_empty()
-    }
-
-    pub(crate) fn block_on<R>(&self, mut poll: impl FnMut(&mut Context<'_>) -> Poll<R>) -> R {
-        loop {
-            if let Poll::Ready(value) = poll(&mut Context::from_waker(&self.waker)) {
-                return value;
-            }
-            self.park();
-        }
+        places.map(|place| place.is_some_and(is_ready))
     }
 }
