@@ -5,7 +5,7 @@ mod branch;
 mod chain;
 #[cfg(feature = "checkpoint")]
 pub mod checkpoint;
-#[cfg_attr(not(unix), allow(dead_code))]
+#[cfg_attr(not(any(unix, windows)), allow(dead_code))]
 mod codec;
 mod engine;
 mod error;
@@ -13,7 +13,7 @@ pub mod flow;
 #[cfg(all(test, pipeln_loom))]
 mod models;
 mod monitor;
-#[cfg(unix)]
+#[cfg(any(unix, windows))]
 pub mod process;
 #[cfg(feature = "remote")]
 pub mod remote;
@@ -56,7 +56,7 @@ pub use verbs::ok;
 /// # Ok::<(), pipeln::Error>(())
 /// ```
 pub mod prelude {
-    #[cfg(unix)]
+    #[cfg(any(unix, windows))]
     pub use crate::process;
     pub use crate::{PipeExt, Stage, flow, sync, task, thread};
 }
@@ -67,10 +67,8 @@ mod pages {
     #[cfg(feature = "checkpoint")]
     #[doc = include_str!("../docs/checkpoint.md")]
     mod checkpoint {}
-    #[cfg(unix)]
     #[doc = include_str!("../docs/errors.md")]
     mod errors {}
-    #[cfg(unix)]
     #[doc = include_str!("../docs/failure.md")]
     mod failure {}
     #[doc = include_str!("../docs/guide.md")]

@@ -19,7 +19,7 @@
 pub enum Plain {}
 
 /// A step of [`process`](mod@crate::process).
-#[cfg(unix)]
+#[cfg(any(unix, windows))]
 #[derive(Debug)]
 pub enum Process {}
 
@@ -82,7 +82,7 @@ macro_rules! workers {
 }
 
 workers!(
-    #[cfg(unix)]
+    #[cfg(any(unix, windows))]
     Process,
     Thread,
     Task,
