@@ -26,11 +26,11 @@ impl Fork {
         Self { number: rng.u32(..).into(), routes: rng.bool(), branches }
     }
 
-    fn split<const N: usize>(&self, stage: Stage<u64>) -> Vec<Stage<u64>> {
-        let number = self.number;
+    fn split(&self, stage: Stage<u64>) -> Vec<Stage<u64>> {
+        let (number, count) = (self.number, self.branches.len());
         match self.routes {
-            true => stage.route::<N>(move |&id| choose(number, id, N)).into(),
-            false => stage.broadcast::<N>().into(),
+            true => stage.route_n(count, move |&id| choose(number, id, count)),
+            false => stage.broadcast_n(count),
         }
     }
 
@@ -44,11 +44,7 @@ impl Fork {
         if self.starts() && self.asks_for_order() {
             stage = stage | sync::ordered();
         }
-        let stages = match self.branches.len() {
-            2 => self.split::<2>(stage),
-            _ => self.split::<3>(stage),
-        };
-        let branches = self.branches.iter().zip(stages);
+        let branches = self.branches.iter().zip(self.split(stage));
         branches.map(|(chain, stage)| chain.attach(stage, ordered, ledger)).collect()
     }
 

@@ -79,6 +79,8 @@ pub struct Record {
     pub passed: HashMap<u64, Vec<u64>>,
     /// Workers were killed from outside, so any item may have crashed.
     pub killed: bool,
+    /// A `stop_on` may have fired.
+    pub drained: bool,
 }
 
 impl Ledger {
@@ -93,10 +95,20 @@ impl Ledger {
         self.notes.lock().unwrap().passed.entry(piece).or_default().extend(ids);
     }
 
-    pub fn close(&self, killed: bool) -> Record {
+    pub fn was_dropped(&self, key: Key, kind: ErrorKind) -> bool {
+        self.notes.lock().unwrap().dropped.contains(&(key, kind))
+    }
+
+    /// A path of a piece's own, which goes with the ledger.
+    #[cfg(feature = "checkpoint")]
+    pub fn file(&self, piece: u64) -> std::path::PathBuf {
+        self.attempts.path().with_file_name(piece.to_string())
+    }
+
+    pub fn close(&self, killed: bool, drained: bool) -> Record {
         let Notes { dropped, passed } = self.notes.lock().unwrap().clone();
         let mut record =
-            Record { attempts: HashMap::new(), dropped: HashMap::new(), passed, killed };
+            Record { attempts: HashMap::new(), dropped: HashMap::new(), passed, killed, drained };
         for (key, kind) in dropped {
             assert!(record.dropped.insert(key, kind).is_none(), "{key:?} was reported twice");
         }

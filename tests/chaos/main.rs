@@ -1,4 +1,5 @@
-//! Random pipelines of mixed kinds and shapes, under errors, panics, kills, timeouts and drops.
+//! Random pipelines of mixed kinds and shapes, under errors, panics, kills, timeouts, limits,
+//! long lulls, and drops of stages and of items that panic.
 //!
 //! `PIPELN_CHAOS_RUNS` says how many pipelines to run, and `PIPELN_CHAOS_SEED` the first one's
 //! seed. A seed fixes a pipeline and its faults, though not their timing.
@@ -10,8 +11,10 @@ mod census;
 #[path = "../common/mod.rs"]
 mod common;
 
+mod brittle;
 mod fork;
 mod ledger;
+mod nested;
 mod piece;
 mod run;
 mod shapes;

@@ -8,9 +8,11 @@ use fastrand::Rng;
 use pipeln::Error;
 use pipeln::prelude::*;
 
+use crate::brittle::Brittle;
 use crate::fork::Fork;
 use crate::ledger::{Expected, Ledger, Record};
-use crate::shapes::{Shape, Zip};
+use crate::nested::{Around, Zip};
+use crate::shapes::Shape;
 use crate::work::Work;
 
 /// What the rest of the pipeline means for a piece.
@@ -52,10 +54,12 @@ pub trait Piece: Debug + Send + Sync {
 
 /// `depth` is the number of forks that the piece lies in.
 fn random_piece(rng: &mut Rng, items: u64, depth: u8) -> Box<dyn Piece> {
-    match rng.u8(..20) {
+    match rng.u8(..25) {
         0 | 1 if depth < 2 => Box::new(Fork::random(rng, items, depth + 1)),
         2 | 3 => Box::new(Zip::random(rng, items)),
         4..11 => Box::new(Shape::random(rng, items)),
+        11..14 => Box::new(Around::random(rng, items)),
+        14 | 15 => Box::new(Brittle::random(rng, items)),
         _ => Box::new(Work::random(rng, items)),
     }
 }

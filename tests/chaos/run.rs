@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use crate::fork::Fork;
 use crate::ledger::{Expected, Ledger, Record};
 use crate::piece::{Chain, Piece, Setting};
-use crate::source::Source;
+use crate::source::{Lull, Source, after};
 
 #[derive(Clone, Copy, Debug)]
 enum Manner {
@@ -31,6 +31,7 @@ struct Reader {
     manner: Manner,
     /// Drops the stage after this many results and a pause.
     leaves: Option<(usize, Duration)>,
+    lull: Lull,
 }
 
 /// What a reader got.
@@ -83,6 +84,7 @@ impl Run {
         let readers = (0..count).map(|_| Reader {
             manner: [Loop, Wait, Late, CurrentThread, MultiThread][rng.usize(..manners)],
             leaves: (rng.u8(..4) == 0).then(|| (rng.usize(..=items as usize / 2), pause(rng))),
+            lull: Lull::random(rng, items),
         });
         Self { sources, trunk, crown, readers: readers.collect(), upset, pause: pause(rng) }
     }
@@ -91,7 +93,7 @@ impl Run {
     pub fn check(self) -> bool {
         let (ledger, _folders) = Ledger::new();
         let readings = std::thread::scope(|threads| self.play(&ledger, threads));
-        self.judge(&readings, &ledger.close(self.upset == Upset::Kill));
+        self.judge(&readings, &ledger.close(self.upset == Upset::Kill, self.upset == Upset::Drain));
         readings.iter().all(|reading| !reading.stopped)
     }
 
@@ -147,13 +149,16 @@ impl Reader {
         let (most, pause) = self.leaves.unwrap_or((usize::MAX, Duration::ZERO));
         let block = |stage: Stage<u64>| {
             let mut results = stage.into_iter();
-            let read = results.by_ref().take(most).collect();
+            let mut lulls = self.lull.before_each();
+            let read =
+                results.by_ref().take(most).inspect(|_| std::thread::sleep(lulls())).collect();
             std::thread::sleep(pause);
             read
         };
         let on = |runtime: &mut Builder, mut stage: Stage<u64>| {
             runtime.enable_all().build().unwrap().block_on(async move {
-                let read = stage.by_ref().take(most).collect().await;
+                let mut lulls = self.lull.before_each();
+                let read = stage.by_ref().take(most).then(|id| after(lulls(), id)).collect().await;
                 tokio::time::sleep(pause).await;
                 read
             })

@@ -3,13 +3,11 @@
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use fastrand::Rng;
-use pipeln::Error;
 use pipeln::prelude::*;
 
 use crate::common::ms;
 use crate::ledger::{Due, Expected, Ledger, Record, mix};
 use crate::piece::{Piece, Setting};
-use crate::work::{Work, with_step};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Shape {
@@ -20,7 +18,11 @@ pub enum Shape {
     Batch {
         size: usize,
         max_wait: bool,
+        by_weight: bool,
+        by_key: bool,
     },
+    /// Doubles each item, and keeps one of each.
+    Unique,
     /// Gathers all with `fold`, or else with `batch`, and spreads them out again.
     Gather {
         number: u64,
@@ -36,11 +38,17 @@ pub enum Shape {
 impl Shape {
     pub fn random(rng: &mut Rng, items: u64) -> Self {
         let number = rng.u32(..).into();
-        match rng.u8(..12) {
+        match rng.u8(..14) {
             0 => Self::Ordered,
             1 | 2 => Self::Start,
             3 => Self::Enumerate,
-            4 | 5 => Self::Batch { size: [1, 2, 7, 100][rng.usize(..4)], max_wait: rng.bool() },
+            4 | 5 | 12 => Self::Batch {
+                size: [1, 2, 7, 100][rng.usize(..4)],
+                max_wait: rng.bool(),
+                by_weight: rng.u8(..3) == 0,
+                by_key: rng.u8(..3) == 0,
+            },
+            13 => Self::Unique,
             6 | 7 => Self::Gather { number, folds: rng.bool() },
             8 => Self::KeepLatest([1, 5, 1_000][rng.usize(..3)]),
             _ => Self::Take { number, count: rng.usize(..=2 * items as usize) },
@@ -63,10 +71,20 @@ impl Piece for Shape {
                 };
                 stage | flow::enumerate() | sync::map(check)
             }
-            Self::Batch { size, max_wait: true } => {
-                stage | flow::batch(size).max_wait(ms(1)) | flow::flatten()
+            Self::Batch { size, max_wait, by_weight, by_key } => {
+                let mut batch = flow::batch(size);
+                if max_wait {
+                    batch = batch.max_wait(ms(1));
+                }
+                if by_weight {
+                    batch = batch.max_weight(10, |id| *id as usize % 13);
+                }
+                if by_key {
+                    batch = batch.key_by(|id| id % 3);
+                }
+                stage | batch | flow::flatten()
             }
-            Self::Batch { size, .. } => stage | flow::batch(size) | flow::flatten(),
+            Self::Unique => stage | sync::flat_map(|id| [id; 2]) | flow::unique_by(|id| *id),
             Self::Gather { number, folds } => {
                 let push = |mut all: Vec<u64>, id| {
                     all.push(id);
@@ -112,7 +130,10 @@ impl Piece for Shape {
                     if older == 0 || input.in_order && one_lane { older } else { usize::MAX };
                 input.items.iter_mut().take(unsure).for_each(|due| due.certain = false);
             }
-            Self::Ordered | Self::Start | Self::Enumerate | Self::Batch { .. } => {}
+            Self::Batch { by_key: true, .. } => {
+                input.items.iter_mut().for_each(|due| due.lane = mix(due.lane, due.id % 3));
+            }
+            Self::Ordered | Self::Start | Self::Enumerate | Self::Unique | Self::Batch { .. } => {}
         }
         input
     }
@@ -128,44 +149,5 @@ impl Piece for Shape {
 
     fn starts(&self) -> bool {
         matches!(self, Self::Start)
-    }
-}
-
-/// A `zip` of two steps, or of that and a third.
-#[derive(Debug)]
-pub struct Zip(Vec<Work>);
-
-impl Zip {
-    pub fn random(rng: &mut Rng, items: u64) -> Self {
-        Self((0..[2, 2, 3][rng.usize(..3)]).map(|_| Work::random(rng, items)).collect())
-    }
-}
-
-impl Piece for Zip {
-    fn attach(&self, stage: Stage<u64>, _: bool, ledger: &Ledger) -> Stage<u64> {
-        let (a, b) = (self.0[0].step(ledger), self.0[1].step(ledger));
-        let two = with_step!(a, |a| with_step!(b, |b| flow::zip(a, b)));
-        match self.0.get(2) {
-            None => stage | two | sync::map(|(a, b)| mix(a, b)),
-            Some(c) => {
-                let three = with_step!(c.step(ledger), |c| flow::zip(two, c));
-                stage | three | sync::map(|((a, b), c)| mix(mix(a, b), c))
-            }
-        }
-    }
-
-    fn expect(&self, input: Expected, setting: Setting<'_>) -> Expected {
-        let pair =
-            |(a, b): (Due, Due)| Due { id: mix(a.id, b.id), certain: a.certain && b.certain, ..a };
-        let sides = self.0.iter().map(|side| side.outcomes(&input, setting, true));
-        let pairs = sides.reduce(|a, b| {
-            a.into_iter().zip(b).map(|(a, b)| a.into_iter().zip(b).map(pair).collect()).collect()
-        });
-        let keeps = setting.ordered || self.0.iter().all(Work::keeps_order);
-        Expected { items: pairs.unwrap().concat(), in_order: input.in_order && keeps }
-    }
-
-    fn may_raise(&self, error: &Error, record: &Record) -> bool {
-        self.0.iter().any(|side| side.may_raise(error, record))
     }
 }

@@ -42,7 +42,7 @@ enum Fate {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Work {
     /// Names the step, and seeds its items' fates.
-    number: u64,
+    pub number: u64,
     kind: Kind,
     flat: bool,
     workers: usize,
@@ -60,7 +60,7 @@ pub struct Work {
     limit: Option<usize>,
 }
 
-/// A step that still has its kind, which `zip` needs.
+/// A step that still has its kind, which its options need.
 pub enum AnyStep {
     Process(Step<u64, u64, kind::Process>),
     Thread(Step<u64, u64, kind::Thread>),
@@ -102,6 +102,16 @@ impl Work {
             keyed: rng.u8(..6) == 0,
             limit: (rng.u8(..5) == 0).then(|| rng.usize(..3)),
         }
+    }
+
+    /// The same step, with at most one result for each item.
+    pub fn single(self) -> Self {
+        Self { flat: false, ..self }
+    }
+
+    /// The same step, which goes on however many items fail.
+    pub fn skipping(self) -> Self {
+        Self { skips: true, max_errors: None, ..self }
     }
 
     fn dice(&self, id: u64) -> Rng {
@@ -267,44 +277,50 @@ impl Work {
 
     /// Checks the step's part of the record, and says what each item may give.
     pub fn outcomes(&self, input: &Expected, setting: Setting<'_>, zipped: bool) -> Vec<Vec<Due>> {
-        let record = setting.record;
+        let dropped = &setting.record.dropped;
+        let known = input.items.iter().filter(|due| dropped.contains_key(&(self.number, due.id)));
+        let all = dropped.keys().filter(|key| key.0 == self.number).count();
+        assert_eq!(
+            known.count(),
+            all,
+            "step {} reported an item that it cannot have had",
+            self.number
+        );
+        input.items.iter().map(|&due| self.outcome(due, setting, zipped)).collect()
+    }
+
+    pub fn outcome(&self, due: Due, setting: Setting<'_>, zipped: bool) -> Vec<Due> {
+        let (Due { id, certain, lane }, record) = (due, setting.record);
         let unlucky = [ErrorKind::TimedOut, ErrorKind::Crashed]
             .iter()
             .any(|&fault| self.may_befall_any(fault, record));
-        let (mut items, mut reported) = (Vec::new(), 0);
-        for &Due { id, certain, lane } in &input.items {
-            let ran = certain && !setting.stopped;
-            let (key, fate) = ((self.number, id), self.fate(id));
-            let (fault, attempts) = match fate {
-                Fate::Stumble if self.retries == 0 => (Some(ErrorKind::Failed), 1),
-                Fate::Stumble => (None, 2),
-                Fate::Pass | Fate::Dawdle => (None, 1),
-                Fate::Tear(fault) if !self.results(id).is_empty() => (Some(fault), 1),
-                Fate::Tear(fault) | Fate::Suffer(fault) => (Some(fault), 1 + self.retries),
-            };
-            let made = record.attempts.get(&key).copied().unwrap_or(0);
-            let least = if ran && !unlucky { attempts } else { 0 };
-            let most = if unlucky { 1 + self.retries } else { attempts };
-            assert!((least..=most).contains(&made), "{key:?} ({fate:?}) ran {made} times");
+        let ran = certain && !setting.stopped;
+        let (key, fate) = ((self.number, id), self.fate(id));
+        let (fault, attempts) = match fate {
+            Fate::Stumble if self.retries == 0 => (Some(ErrorKind::Failed), 1),
+            Fate::Stumble => (None, 2),
+            Fate::Pass | Fate::Dawdle => (None, 1),
+            Fate::Tear(fault) if !self.results(id).is_empty() => (Some(fault), 1),
+            Fate::Tear(fault) | Fate::Suffer(fault) => (Some(fault), 1 + self.retries),
+        };
+        let made = record.attempts.get(&key).copied().unwrap_or(0);
+        let least = if ran && !unlucky { attempts } else { 0 };
+        let most = if unlucky { 1 + self.retries } else { attempts };
+        assert!((least..=most).contains(&made), "{key:?} ({fate:?}) ran {made} times");
 
-            let dropped = record.dropped.get(&key).copied();
-            reported += usize::from(dropped.is_some());
-            let mishap = dropped.is_some_and(|kind| self.may_befall_any(kind, record));
-            // `zip` ends an item whose other results could get no partner.
-            let spared = zipped && matches!(fate, Fate::Tear(_)) && !self.results(id).is_empty();
-            let as_fated = dropped == fault || dropped.is_none() && (spared || !ran);
-            assert!(as_fated || mishap, "{key:?} ({fate:?}) was reported as {dropped:?}");
-            let gives = match fate {
-                Fate::Suffer(_) => false,
-                Fate::Tear(_) => true,
-                _ => fault.is_none() && (self.flat || !mishap),
-            };
-            let results = self.results(id).filter(|_| gives);
-            items.push(results.map(|id| Due { id, certain: certain && !mishap, lane }).collect());
-        }
-        let all = record.dropped.keys().filter(|key| key.0 == self.number).count();
-        assert_eq!(reported, all, "step {} reported an item that it cannot have had", self.number);
-        items
+        let dropped = record.dropped.get(&key).copied();
+        let mishap = dropped.is_some_and(|kind| self.may_befall_any(kind, record));
+        // `zip` ends an item whose other results could get no partner.
+        let spared = zipped && matches!(fate, Fate::Tear(_)) && !self.results(id).is_empty();
+        let as_fated = dropped == fault || dropped.is_none() && (spared || !ran);
+        assert!(as_fated || mishap, "{key:?} ({fate:?}) was reported as {dropped:?}");
+        let gives = match fate {
+            Fate::Suffer(_) => false,
+            Fate::Tear(_) => true,
+            _ => fault.is_none() && (self.flat || !mishap),
+        };
+        let results = self.results(id).filter(|_| gives);
+        results.map(|id| Due { id, certain: certain && !mishap, lane }).collect()
     }
 }
 

@@ -70,6 +70,10 @@ impl Log {
         (Self(folder.path().join("log")), folder)
     }
 
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
     pub fn add(&self, line: impl std::fmt::Display) {
         // A worker that outlives its test finds the folder gone.
         if let Ok(mut file) = std::fs::File::options().append(true).create(true).open(&self.0) {

@@ -6,6 +6,7 @@ mod common;
 
 mod checksum;
 mod errors;
+mod jobs;
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Command, Stdio};

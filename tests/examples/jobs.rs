@@ -1,0 +1,64 @@
+//! The examples of whole jobs: `commands` and `serve`.
+#![cfg(target_os = "linux")]
+
+use std::io::{BufRead, BufReader, Write};
+use std::process::{Command, Output, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::common::*;
+use crate::run;
+
+fn with_input(command: &mut Command, input: &[u8]) -> (Option<i32>, String, String) {
+    let piped = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = piped.spawn().unwrap();
+    child.stdin.take().unwrap().write_all(input).unwrap();
+    let Output { status, stdout, stderr } = child.wait_with_output().unwrap();
+    (status.code(), String::from_utf8(stdout).unwrap(), String::from_utf8(stderr).unwrap())
+}
+
+watched! {
+    fn commands_run_at_once_and_print_whole_and_in_order() {
+        let dir = tempfile::tempdir().unwrap();
+        let input = "echo a1; until [ -e go ]; do sleep 0.01; done; echo a2\r\n\necho b; touch go\nprintf c; echo oh >&2; exit 3\ncat";
+        let (code, out, err) = with_input(run("commands").current_dir(&dir), input.as_bytes());
+        assert_eq!((code, &*out), (Some(1), "a1\na2\nb\nc"));
+        assert_eq!(err, "oh\nprintf c; echo oh >&2; exit 3: exit status: 3\n");
+    }
+
+    fn a_command_that_times_out_ends_with_its_children() {
+        let dir = tempfile::tempdir().unwrap();
+        let input = b"sleep 50 & echo $! > pid; wait\necho fine\n";
+        let (code, out, err) = with_input(run("commands").arg("2").current_dir(&dir), input);
+        assert_eq!((code, &*out), (Some(1), "fine\n"));
+        assert!(err.starts_with("sleep 50 &") && err.contains("timed out"), "{err}");
+        let pid = std::fs::read_to_string(dir.path().join("pid")).unwrap();
+        let name = || std::fs::read(format!("/proc/{}/cmdline", pid.trim())).unwrap_or_default();
+        eventually("the child ends", || name().is_empty());
+    }
+
+    fn serve_goes_on_after_a_poisoned_request() {
+        // It ends by itself, should this test not get to the end.
+        let mut server = Command::new("timeout");
+        server.args(["--foreground", "-sINT", "60"]).arg(example("serve")).arg("127.0.0.1:0");
+        let mut server = server.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().unwrap();
+        let line = BufReader::new(server.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        let url = format!("{}/embed", line.strip_prefix("listening on ").unwrap());
+
+        tokio::runtime::Runtime::new().unwrap().block_on(async {
+            let client = reqwest::Client::builder().no_proxy().build().unwrap();
+            let post = async |text: String| {
+                let reply = client.post(&url).body(text).send().await.unwrap();
+                (reply.status().as_u16(), reply.text().await.unwrap())
+            };
+            for _ in 0..2 {
+                let replies = futures::future::join_all((0..50).map(|n| post("a".repeat(n) + "u"))).await;
+                assert!(replies.into_iter().eq((0..50).map(|n| (200, format!("[{n}, 0, 0, 0, 1]\n")))));
+                let (status, text) = post("POISON".into()).await;
+                assert!(status == 500 && text.contains("`model` crashed"), "{text}");
+            }
+        });
+        kill_process(Pid::from_child(&server), Signal::INT).unwrap();
+        assert!(server.wait().unwrap().success());
+    }
+}
