@@ -18,13 +18,8 @@ pub(crate) enum Event<U> {
 }
 
 impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
-    /// The same step, with all its options, that goes on after an item fails.
-    #[cfg(feature = "tune")]
-    pub(crate) fn events(self) -> Step<T, Event<U>> {
-        self.events_cut_by(Arc::new(|| None))
-    }
-
-    /// Like `events`. Before each pull, `unwanted` may name an item whose results can stop.
+    /// The same step, with all its options, that goes on after an item fails. Before each pull,
+    /// `unwanted` is called until it gives `None`, for the items whose results can stop.
     pub(crate) fn events_cut_by(self, unwanted: Unwanted) -> Step<T, Event<U>> {
         let step = self.skip_errors();
         let link = Arc::new(Events(step.link::<WorkLink<T, U>>().clone(), unwanted));
@@ -66,7 +61,7 @@ struct Running<U> {
 impl<U: Send> Pull<Event<U>> for Running<U> {
     /// Gives the ends of the items on top of the results that were asked for.
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<Event<U>>, demand: Demand) -> Pulled {
-        if let Some(seq) = (self.unwanted)() {
+        while let Some(seq) = (self.unwanted)() {
             self.outlet.cancel_item(seq);
         }
         let flow = self.outlet.pull(cx, &mut self.results, demand)?;

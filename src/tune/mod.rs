@@ -1,8 +1,9 @@
-//! Searches for the best settings: spaces, splits and resumable studies.
+//! Searches for the best settings: spaces, resumable studies, splits, and steps that are fitted.
 //!
 //! A [`Space`] names the [`Distribution`] of each setting. A [`Study`] draws [`Trial`]s from it
 //! with a [`Sampler`], [runs](Study::run) them through a worker step of any kind, and keeps a
-//! [`Record`] of each, in memory or in a file. A [`Splitter`] cross-validates a model in a trial.
+//! [`Record`] of each, in memory or in a file. A [`Splitter`] cross-validates a model in a trial,
+//! and a [`Pruner`] stops the trials that lag.
 //!
 //! ```
 //! use pipeln::prelude::*;
@@ -24,7 +25,10 @@
 //! # Ok::<(), pipeln::Error>(())
 //! ```
 
+mod custom;
+mod direction;
 mod distribution;
+mod pruner;
 mod random;
 mod report;
 mod sampler;
@@ -35,8 +39,9 @@ mod study;
 mod trial;
 
 pub use distribution::Distribution;
-pub use sampler::Sampler;
+pub use pruner::Pruner;
+pub use sampler::{History, Propose, Sampler};
 pub use space::{Sample, Space};
-pub use split::{Scores, Split, Splitter};
-pub use study::{Study, StudyBuilder};
+pub use split::{Scores, Split, SplitRows, Splitter};
+pub use study::{StopReason, Study, StudyBuilder, StudyStatus};
 pub use trial::{Record, Trial};

@@ -1,10 +1,10 @@
 //! Help with misspelt names.
 
-/// The known name that `name` is most likely a slip for.
+/// The known name that `name` is most likely a typo for.
 pub(super) fn closest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    let (name, slips) = (name.to_lowercase(), name.chars().count() / 4);
+    let (name, typos) = (name.to_lowercase(), name.chars().count() / 4);
     let distance = |known: &str| strsim::osa_distance(&name, &known.to_lowercase());
-    known.into_iter().filter(|known| distance(known) <= slips).min_by_key(|known| distance(known))
+    known.into_iter().filter(|known| distance(known) <= typos).min_by_key(|known| distance(known))
 }
 
 /// The end of a message about an unknown name: the likely one, or else all of them.

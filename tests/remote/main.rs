@@ -15,6 +15,8 @@ mod large;
 mod limits;
 mod messages;
 mod options;
+#[cfg(feature = "tune")]
+mod pruning;
 mod server;
 mod sharing;
 mod streams;

@@ -7,14 +7,27 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 use std::{env, fs, thread};
 
-use pipeln::tune::{Distribution, Study, StudyBuilder};
+use pipeln::tune::{Distribution, Pruner, Record, Study, StudyBuilder, Trial};
 
-use crate::support::{line, run, scratch, trials, x};
+use crate::support::{line, scratch, x};
 
 const FILE: &str = "PIPELN_TEST_STUDY";
 
-fn study() -> StudyBuilder {
-    Study::minimize(line().add("depth", Distribution::int(1..=9))).seed(3).trials(120)
+/// It has a queue and a pruner, so kills also strike while their tables are being added.
+fn study(open: impl FnOnce(StudyBuilder) -> pipeln::Result<Study>) -> Study {
+    let builder = Study::minimize(line().add("depth", Distribution::int(1..=9))).seed(3);
+    let study = open(builder.pruner(Pruner::median()).trials(120)).unwrap();
+    (1..=3).for_each(|depth| study.enqueue(serde_json::json!({"depth": depth})).unwrap());
+    study
+}
+
+fn train(study: &Study, trial: &Trial) {
+    study.report(trial, x(trial) + 1.0).and_then(|_| study.tell(trial, x(trial))).unwrap();
+}
+
+fn outcomes(study: &Study) -> Vec<(Trial, Vec<f64>, bool)> {
+    let outcome = |r: &Record| (r.trial().clone(), r.scores().to_vec(), r.is_pruned());
+    study.records().unwrap().iter().map(outcome).collect()
 }
 
 /// Does nothing as a test of its own.
@@ -22,10 +35,10 @@ fn study() -> StudyBuilder {
 fn child() {
     let Some(path) = env::var_os(FILE) else { return };
     println!("\nready");
-    let study = study().open(path).unwrap();
+    let study = study(|builder| builder.open(path));
     while let Some(trial) = study.ask().unwrap() {
         println!("start {}", trial.number());
-        study.tell(&trial, x(&trial)).unwrap();
+        train(&study, &trial);
         println!("done {}", trial.number());
     }
 }
@@ -70,9 +83,16 @@ fn a_study_killed_over_and_over_equals_an_unbroken_one() {
     }
     assert!(!done.is_empty());
 
-    let resumed = study().open(&path).unwrap();
-    assert!(run(&resumed, x).iter().all(|trial| !done.contains(&trial.number().to_string())));
-    assert_eq!(trials(&resumed), run(&study().in_memory().unwrap(), x));
+    let (resumed, unbroken) =
+        (study(|builder| builder.open(&path)), study(StudyBuilder::in_memory));
+    while let Some(trial) = resumed.ask().unwrap() {
+        assert!(!done.contains(&trial.number().to_string()));
+        train(&resumed, &trial);
+    }
+    while let Some(trial) = unbroken.ask().unwrap() {
+        train(&unbroken, &trial);
+    }
+    assert_eq!(outcomes(&resumed), outcomes(&unbroken));
     drop(resumed);
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1, "a side file is left");
 }

@@ -184,3 +184,26 @@ fn bad_parameters_are_named() {
     }
     assert_mistake(unit().inverse_cdf(1.1), &["1.1"]);
 }
+
+#[test]
+fn a_discrete_distribution_lists_its_values_and_their_probabilities() {
+    let overlapping = D::mixture([(D::int(1..=2), 1.0), (D::real(2.0..=3.0).step(1), 1.0)]);
+    assert_eq!(overlapping.probabilities::<f64>().unwrap(), [(1.0, 0.25), (2.0, 0.5), (3.0, 0.25)]);
+    let weighted = D::weighted([('b', 3.0), ('n', 0.0), ('a', 1.0)]);
+    assert_eq!(weighted.probabilities::<char>().unwrap(), [('b', 0.75), ('a', 0.25)]);
+    assert_eq!(weighted.clone().repeat(2).probabilities().unwrap()[1], (['b', 'a'], 0.1875));
+
+    let rounded = D::normal(0.0, 1.0).clip(-2.0..=2.0).quantize(0.5);
+    for discrete in
+        [D::fixed(()), D::boolean(0.3), D::int(1..=99).log(), rounded, weighted.repeat(3)]
+    {
+        let all = discrete.probabilities::<serde_json::Value>().unwrap();
+        assert!((all.iter().map(|(_, p)| p).sum::<f64>() - 1.0).abs() < 1e-12);
+        assert!(all.iter().all(|(value, p)| (discrete.pdf(value).unwrap() - p).abs() < 1e-12));
+    }
+    let unbounded = D::normal(0.0, 1.0).quantize(1);
+    for endless in [D::real(0.0..=1.0), unbounded, D::int(0..=1 << 40), D::boolean(0.5).repeat(99)]
+    {
+        assert_mistake(endless.probabilities::<serde_json::Value>(), &["cannot list"]);
+    }
+}

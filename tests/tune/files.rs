@@ -3,7 +3,8 @@ use std::sync::Barrier;
 use std::thread;
 
 use pipeln::ErrorKind::Storage;
-use pipeln::tune::{Distribution as D, Record, Sampler, Space, Study};
+use pipeln::tune::{Distribution as D, Pruner, Record, Sampler, Space, Study};
+use serde_json::json;
 
 use crate::support::{
     assert_error, assert_mistake, everything, line, numbers, run, scratch, trials, x,
@@ -113,6 +114,39 @@ fn a_file_of_version_1_is_read_and_goes_on() {
     let study = Study::maximize(space).trials(6).open(&path).unwrap();
     assert_eq!(numbers(&run(&study, |_| 0.0)), [2, 4, 5]);
     assert_eq!(loaded.records().unwrap().len(), 6);
+}
+
+#[test]
+fn a_study_of_the_first_release_opens_whole_and_goes_on_with_pruning_and_a_queue() {
+    let (_folder, path) = scratch();
+    fs::write(&path, include_bytes!("fixtures/study-v1-all-types.db")).unwrap();
+    let loaded = Study::load(&path).unwrap();
+    let before = loaded.records().unwrap();
+    assert_eq!((before.len(), before[5].scores()), (15, &[f64::INFINITY][..]));
+
+    // These are its records as that release wrote them, but for the infinite one.
+    let written = include_str!("fixtures/study-v1-all-types.json");
+    let finite = [&before[..5], &before[6..]].concat();
+    assert_eq!(serde_json::from_str::<Vec<Record>>(written).unwrap(), finite);
+    assert!(finite.iter().all(|record| written.contains(&serde_json::to_string(record).unwrap())));
+
+    // A value of this choice looks like a distribution, which only `from_json` refuses.
+    let odd = [json!({"rate": {"type": "real", "low": 0, "high": 1}}), json!(2)];
+    let space = Space::from_json(include_str!("fixtures/space-v1.json")).unwrap();
+    let study = Study::minimize(space.add("odd", D::choice(odd))).pruner(Pruner::median());
+    let study = study.trials(17).open(&path).unwrap();
+    study.enqueue(json!({"x": 1})).unwrap();
+    let [left_over, queued] = [(); 2].map(|()| study.ask().unwrap().unwrap());
+    assert_eq!((left_over.number(), x(&queued)), (14, 1.0));
+    assert!(!study.report(&queued, 1.0).unwrap());
+
+    let after = loaded.records().unwrap();
+    assert!(after[..15] == before && after[15].is_pruned());
+    // What the first release reads of it: the same version, and a failed trial.
+    let query =
+        "SELECT user_version, score, error FROM pragma_user_version, trials WHERE number = 16";
+    let row = rusqlite::Connection::open(&path).unwrap().query_row(query, [], |row| row.try_into());
+    assert_eq!(row, Ok((1, None::<f64>, "pruned after 1 score".to_owned())));
 }
 
 #[test]

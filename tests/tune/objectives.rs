@@ -63,6 +63,14 @@ watched! {
         assert_eq!(records[3].score(), Some(1.0));
     }
 
+    fn a_record_has_each_cause_of_an_error_once() {
+        let objective = k::try_map(f!(|_: Trial| {
+            Err(anyhow::anyhow!("disk full").context("cannot write").context("epoch 3"))
+        }));
+        let records = study_of(1).run(objective.name("train")).wait().unwrap();
+        assert_eq!(records[0].error(), Some("step `train` failed: epoch 3: cannot write: disk full"));
+    }
+
     fn a_timeout_is_recorded() {
         let objective = k::map(f!(|_: Trial| {
             nap!(300);
@@ -95,6 +103,7 @@ watched! {
         let records = study.records().unwrap();
         assert!(records.iter().map(Record::score).eq([None, Some(499.0), Some(999.0)]));
         assert_failed(&records[0], "no score");
+        assert!(records[2].scores().iter().copied().eq((0..1000).map(f64::from)));
     }
 
     fn a_misread_setting_stops_the_run_and_costs_no_trial() {

@@ -1,7 +1,7 @@
 use pipeln::ErrorKind;
-use pipeln::tune::{Distribution as D, Sampler, Space, Study, Trial};
+use pipeln::tune::{Distribution as D, Pruner, Sampler, Space, Study, Trial};
 
-use crate::support::{everything, line, run, x};
+use crate::support::{assert_mistake, everything, line, optimizers, run, x};
 
 fn csv(study: &Study) -> String {
     let mut bytes = Vec::new();
@@ -15,8 +15,38 @@ fn finished(space: Space, total: u64, objective: impl FnMut(&Trial) -> f64) -> S
     study
 }
 
-fn plots(study: &Study) -> [String; 3] {
-    [study.plot_history(), study.plot_settings(), study.plot_importance()].map(Result::unwrap)
+fn plots(study: &Study) -> Vec<String> {
+    let all = [Study::plot_history, Study::plot_settings, Study::plot_importance];
+    let all =
+        all.into_iter().chain([Study::plot_progress, Study::plot_parallel, Study::plot_scores]);
+    let contour = study.plot_contour("x", "rate").ok();
+    all.map(|plot: fn(&Study) -> _| plot(study).unwrap()).chain(contour).collect()
+}
+
+/// The texts of an SVG document.
+fn texts(svg: &str) -> Vec<&str> {
+    svg.split("<text").skip(1).map(|text| text.split(['>', '<']).nth(1).unwrap().trim()).collect()
+}
+
+/// Trial 0 completes, 1 is pruned, 2 fails and 3 is the best.
+fn mixed_outcomes() -> Study {
+    let study = Study::minimize(optimizers()).pruner(Pruner::halving()).in_memory().unwrap();
+    study.enqueue(serde_json::json!({"x": 0.5, "opt.adam.beta": 0.9})).unwrap();
+    study.enqueue(serde_json::json!({"x": 1, "opt": "none"})).unwrap();
+    for scores in [[3.0, 2.0], [4.0, 0.0], [1.0, f64::NAN], [2.0, 0.125]] {
+        let trial = study.ask().unwrap().unwrap();
+        study.report(&trial, scores[0]).and_then(|_| study.tell(&trial, scores[1])).unwrap();
+    }
+    study
+}
+
+#[test]
+fn csv_marks_a_pruned_trial_and_leaves_the_settings_of_other_cases_empty() {
+    let csv = csv(&mixed_outcomes());
+    let rows: Vec<Vec<_>> = csv.lines().map(|row| row.split(',').collect()).collect();
+    assert_eq!(rows[0][4..7], ["opt", "opt.adam.beta", "opt.sgd.momentum"]);
+    assert_eq!(rows[1][3..], ["", "adam", "0.9", "", "", "", "0.5"]);
+    assert_eq!((rows[2][1], &rows[2][3..6]), ("", &["pruned after 1 score", "none", ""][..]));
 }
 
 #[test]
@@ -80,18 +110,119 @@ fn importance_ranks_settings_by_their_effect() {
         let studies = [0, 1, 2, 3, 4].map(|seed| shares(sampler.clone(), seed));
         let [x, kind, idle] = [0, 1, 2].map(|i| studies.iter().map(|s| s[i] / 5.0).sum::<f64>());
         assert!(x > kind && kind > idle && idle < 0.1, "{studies:?}");
-        assert!((x + kind + idle - 1.0).abs() < 1e-9);
+        assert!((0.5..=1.0).contains(&(x + kind + idle)), "{studies:?}");
     }
     assert_eq!(finished(line(), 20, |_| 1.0).importance().unwrap(), [("x".into(), 0.0)]);
+}
+
+/// For each of 9 seeds, the shares of three settings from 0 to 1, in the order of their names.
+fn shares_of(sampler: &Sampler, score: fn([f64; 3], f64) -> f64) -> Vec<[f64; 3]> {
+    let names = ["a", "b", "c"];
+    let space = names.iter().fold(Space::new(), |space, &name| space.add(name, D::real(0.0..=1.0)));
+    let studies = (0..9).map(|seed| {
+        let study = Study::minimize(space.clone()).sampler(sampler.clone()).seed(seed).trials(80);
+        let study = study.in_memory().unwrap();
+        run(&study, |trial| {
+            let noise = D::real(0.0..=1.0).sample(1000 * (seed + 1) + trial.number()).unwrap();
+            score(names.map(|name| trial.get(name).unwrap()), noise)
+        });
+        let shares = study.importance().unwrap();
+        names.map(|name| shares.iter().find(|share| share.0 == name).unwrap().1)
+    });
+    studies.collect()
+}
+
+fn medians(shares: &[[f64; 3]]) -> [f64; 3] {
+    [0, 1, 2].map(|setting| {
+        let mut all: Vec<_> = shares.iter().map(|shares| shares[setting]).collect();
+        all.sort_by(f64::total_cmp);
+        all[all.len() / 2]
+    })
+}
+
+#[test]
+fn importance_claims_nothing_of_noise() {
+    for sampler in [Sampler::random(), Sampler::tpe()] {
+        let pure = shares_of(&sampler, |_, noise| noise);
+        assert!(pure.iter().all(|shares| shares.iter().sum::<f64>() < 0.2), "{pure:?}");
+        let [a, b, c] = medians(&shares_of(&sampler, |[a, ..], noise| a + noise));
+        assert!((0.15..0.55).contains(&a) && b + c < 0.05, "{a} {b} {c}");
+    }
+}
+
+#[test]
+fn importance_gives_the_true_shares_also_after_tpe() {
+    for sampler in [Sampler::random(), Sampler::tpe()] {
+        // The variances are 0.625² / 4 and 1 / 12.
+        let found = medians(&shares_of(&sampler, |[a, b, _], _| 0.625 * f64::from(a > 0.5) + b));
+        let mut errors = found.iter().zip([0.54, 0.46, 0.0]).map(|(found, truth)| found - truth);
+        assert!(errors.all(|error| error.abs() < 0.08), "{found:?}");
+    }
+}
+
+#[test]
+fn importance_credits_the_setting_of_a_case() {
+    let study = Study::minimize(optimizers()).sampler(Sampler::random()).trials(120);
+    let study = study.in_memory().unwrap();
+    run(&study, |trial| trial.get("opt.sgd.momentum").unwrap_or(0.5));
+    let shares = study.importance().unwrap();
+    assert_eq!([&*shares[0].0, &*shares[1].0], ["opt.sgd.momentum", "opt"]);
+    assert!(shares[0].1 + shares[1].1 > 0.9, "{shares:?}");
 }
 
 #[test]
 fn plots_show_every_scored_trial_and_every_setting() {
     let study = finished(everything(), 20, |t| if t.number() == 3 { f64::NAN } else { x(t) });
-    let [history, settings, importance] = plots(&study);
-    assert_eq!(history.matches("<circle").count(), 19);
-    assert!(settings.contains("model.layers[1]") && settings.contains("forest"));
+    let [history, settings, importance, _, parallel, ..] = &plots(&study)[..] else { panic!() };
+    // One more is in the legend.
+    assert_eq!(history.matches(r#"r="3""#).count(), 19 + 1);
+    for svg in [settings, parallel] {
+        assert!(svg.contains("model.layers[1]") && svg.contains("forest"));
+    }
     assert!(everything().iter().all(|(name, _)| importance.contains(name)));
+}
+
+#[test]
+fn a_legend_counts_the_outcomes_and_gives_the_best_score() {
+    let study = mixed_outcomes();
+    let contour = study.plot_contour("x", "opt");
+    for svg in [
+        study.plot_history(),
+        study.plot_settings(),
+        study.plot_progress(),
+        study.plot_parallel(),
+        contour,
+    ] {
+        let svg = svg.unwrap();
+        assert_eq!(
+            texts(&svg)[1..5],
+            ["2 completed", "1 pruned", "1 failed", "best: 0.1250 (trial 3)"]
+        );
+        // In the legend, and in the chart.
+        assert!(["#8C8C8C", "#C2183C"].iter().all(|colour| svg.matches(colour).count() >= 2));
+    }
+    assert_eq!(
+        texts(&study.plot_scores().unwrap())[1..3],
+        ["2 of 4 trials", "best: 0.1250 (trial 3)"]
+    );
+    assert_mistake(study.plot_contour("x", "opt.adam.bta"), &["did you mean `opt.adam.beta`?"]);
+    assert_mistake(study.plot_contour("x", "x"), &["two settings"]);
+}
+
+#[test]
+fn every_value_of_a_choice_is_labelled() {
+    for count in [15, 120] {
+        let names: Vec<_> =
+            (0..count).map(|n| format!("a_model_with_a_rather_long_name_{n}")).collect();
+        let study = finished(line().add("model", D::choice(&names)), 5, x);
+        let contours = [("x", "model"), ("model", "x")].map(|(x, y)| study.plot_contour(x, y));
+        for svg in [study.plot_settings(), study.plot_parallel()].into_iter().chain(contours) {
+            let svg = svg.unwrap();
+            assert!(
+                (0..count).all(|n| texts(&svg).iter().any(|t| t.ends_with(&format!("name_{n}"))))
+            );
+        }
+    }
 }
 
 #[test]
@@ -112,6 +243,7 @@ fn plots_cope_with_any_scores() {
             assert!(svg.trim_end().ends_with("</svg>") && !svg.contains("NaN"), "{scores:?}");
         }
     }
+    plots(&finished(optimizers(), 1, x));
     plots(&finished(Space::new().add("only", D::fixed(1)), 3, |_| 1.0));
 }
 

@@ -148,13 +148,119 @@ fn a_misspelt_name_or_a_wrong_type_is_named() {
 }
 
 #[test]
-fn a_syntax_error_quotes_the_text_at_fault() {
-    for (text, parts) in [
-        ("{\r\n  // the space\r\n}", ["line 2", "`// the space`; JSON has no comments"]),
-        (r#"{"größe": NaN}"#, ["line 1", "`NaN}`"]),
-        ("{“version”: 1}", ["line 1", "`“version”: 1}`"]),
-        (" \r\n", ["bad space", "it is empty"]),
+fn comments_notes_trailing_commas_and_odd_blanks_are_read() {
+    for (plain, other) in [
+        ("{\n", "// \"a\" space,\n/* of\nfour */ { # settings\n"),
+        ("\n", " // why\r"),
+        ("[3, 1]", "[3, 1, /* more? */ ]"),
+        ("\n    }\n  }", ",\n    }, // last\n  },"),
+        (": ", ":\u{a0}\u{200b}"),
+        (r#""version""#, r#""$schema": "https://example.com/s", "description": "all", "version""#),
+        (r#""type": "int""#, r#""description": "how deep, ] // or \"not\\", "type": "int""#),
+        (r#""tree": {"#, r#""tree": { "description": "the model", "$comment": "new","#),
     ] {
-        assert_mistake(Space::from_json(text), &parts);
+        let changed = WRITTEN.replace(plain, other);
+        assert_ne!(changed, WRITTEN);
+        assert_eq!(
+            Space::from_json(changed).unwrap(),
+            Space::from_json(WRITTEN).unwrap(),
+            "{other}"
+        );
+    }
+    let space = Space::new().add("description", D::choice(["a,]", "//b", "#\u{a0}/*", "\\"]));
+    assert_eq!(Space::from_json(space.to_json().unwrap()).unwrap(), space);
+}
+
+#[test]
+fn a_spelling_that_is_not_json_is_named_with_its_cure() {
+    for (right, wrong, parts) in [
+        ("0.5,", "0,5,", ["line 4", "`0,5` has a comma; write decimals with a point"]),
+        ("0.25", "0,25", ["line 8", "`0,25`"]),
+        ("0.5", ".5", ["line 4", "write `.5` as `0.5`"]),
+        ("0.5", "-.5", ["line 4", "write `-.5` as `-0.5`"]),
+        ("12", "12.", ["line 7", "write `12.` as `12`"]),
+        ("12", "1_200", ["line 7", "write `1_200` as `1200`"]),
+        ("12", "+12", ["line 7", "write `+12` as `12`"]),
+        ("12", "−12", ["line 7", "`−` is not the minus sign"]),
+        ("12", "NaN", ["line 7", "must be finite"]),
+        ("true", "True", ["line 4", "write `True` as `true`"]),
+        ("true", "None", ["line 4", "write `None` as `null`"]),
+        (r#""step""#, "step", ["line 7", r#"write `step` as `"step"`"#]),
+        (r#""int""#, "'int'", ["line 7", "double quotes"]),
+        (r#""int""#, "“int”", ["line 7", "`“` is a curly quote"]),
+        (r#""int""#, "\"int”", ["line 7", "`”` is a curly quote"]),
+        (r#""größe""#, r#""größe"#, ["line 5", ""]),
+        (r#""low": 2"#, r#""low"： 2"#, ["line 7", "U+FF1A"]),
+        ("[3, 1]", "[3,, 1]", ["line 5", "`, 1] },`"]),
+        ("[3, 1]", "[,]", ["line 5", "expected value"]),
+        ("[3, 1]", "[3, 1] /* ", ["line 5", "no `*/`"]),
+        (WRITTEN, " // nothing\r\n", ["bad space", "it is empty"]),
+    ] {
+        assert_mistake(Space::from_json(WRITTEN.replace(right, wrong)), &parts);
+    }
+}
+
+#[test]
+fn no_damage_to_a_written_space_panics() {
+    let chars: Vec<_> = WRITTEN.chars().collect();
+    for at in 0..chars.len() {
+        for put in ["", "\"", "\\", "/*", "#", ",", "\n", "é", "“", "\u{a0}"] {
+            let [before, after] = [&chars[..at], &chars[at + 1..]].map(String::from_iter);
+            for text in [format!("{before}{put}{after}"), format!("{before}{put}")] {
+                assert!(
+                    Space::from_json(text)
+                        .err()
+                        .is_none_or(|e| e.kind() == pipeln::ErrorKind::Config)
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn a_distribution_among_the_values_of_a_choice_is_refused() {
+    let inner = serde_json::json!({"rate": {"type": "real", "low": 0, "high": 1}});
+    let read = |setting: String| {
+        Space::from_json(format!(r#"{{"version": 1, "space": {{"a": {setting}}}}}"#))
+    };
+    for setting in [
+        format!(r#"{{"type": "choice", "values": [1, {inner}]}}"#),
+        format!(r#"{{"type": "priority", "values": [[{inner}]]}}"#),
+        format!(r#"{{"type": "repeat", "count": 2, "of": {{"type": "fixed", "value": {inner}}}}}"#),
+    ] {
+        assert_mistake(read(setting), &["`a`", "branch", "literal"]);
+    }
+    let _ = read(
+        r#"{"type": "choice", "values": [{"type": "normal"}, {"type": "conv", "low": 1}]}"#.into(),
+    )
+    .unwrap();
+    let meant = Space::new().add("a", D::choice([inner]));
+    assert_eq!(Space::from_json(meant.to_json().unwrap()).unwrap(), meant);
+}
+
+#[test]
+fn a_space_of_the_first_release_is_read_and_written_as_it_was() {
+    let written = include_str!("fixtures/space-v1.json").replace('\r', "");
+    assert_eq!(Space::from_json(&written).unwrap().to_json().unwrap(), written);
+}
+
+#[test]
+fn the_log_scale_encodes_to_logarithms_and_back() {
+    let space = line()
+        .add("rate", D::real(1e-5..=0.1).log())
+        .add("size", D::log_normal(0.0, 1.0).quantize(1));
+    let sample = space.sample_of(serde_json::json!({"x": 0.5, "rate": 0.001, "size": 0})).unwrap();
+    assert_eq!(space.encode_log(&sample).unwrap(), [0.001f64.ln(), 0.0, 0.5]);
+
+    let space = everything();
+    for sample in (0..100).map(|seed| space.sample(seed).unwrap()) {
+        let back = space.decode_log(&space.encode_log(&sample).unwrap()).unwrap();
+        let mut pairs =
+            space.encode(&sample).unwrap().into_iter().zip(space.encode(&back).unwrap());
+        assert!(pairs.all(|(a, b)| (a - b).abs() <= 1e-12 * a.abs()), "{sample}");
+    }
+    let width = space.encode(&space.sample(0).unwrap()).unwrap().len();
+    for x in [f64::MIN, 0.0, f64::MAX] {
+        space.encode(&space.decode_log(&vec![x; width]).unwrap()).unwrap();
     }
 }

@@ -2,9 +2,9 @@ use std::collections::BTreeMap;
 use std::num::ParseFloatError;
 
 use pipeln::ErrorKind;
-use pipeln::tune::Splitter;
+use pipeln::tune::{Split, SplitRows, Splitter};
 
-use crate::support::assert_mistake;
+use crate::support::{assert_error, assert_mistake};
 
 const LABELS: &[u8; 23] = b"bbabcabbcbabbacbbabcbab";
 
@@ -91,4 +91,30 @@ fn cross_validation_gives_back_the_users_error() {
     let error = Splitter::k_fold(2).try_cross_validate(4, |_| "x".parse()).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Failed);
     assert!(error.downcast_ref::<ParseFloatError>().is_some());
+}
+
+#[test]
+fn a_splitter_of_ones_own_is_checked_and_cross_validates() {
+    struct Given(Vec<[Vec<usize>; 2]>);
+    impl SplitRows for Given {
+        fn split(&self, _: usize) -> Result<Vec<Split>, Box<dyn std::error::Error + Send + Sync>> {
+            self.0.iter().cloned().map(|[train, test]| Ok(Split::new(train, test)?)).collect()
+        }
+    }
+    let one = |train: &[usize], test: &[usize]| {
+        Splitter::custom(Given(vec![[train.into(), test.into()]]))
+    };
+    let bootstrap = one(&[3, 0, 3], &[1]);
+    assert_eq!(bootstrap.split(4).unwrap()[0].train(), [0, 3, 3]);
+    assert_eq!(bootstrap.cross_validate(4, |split| split.test()[0] as f64).unwrap().mean(), 1.0);
+
+    assert_mistake(bootstrap.split(3), &["cannot split 3 rows", "row 3"]);
+    assert_mistake(bootstrap.shuffle(1).split(4), &["`shuffle`"]);
+    assert_mistake(Splitter::custom(Given(vec![])).split(4), &["no splits"]);
+    assert_error(
+        one(&[0, 1], &[1]).split(4),
+        ErrorKind::Failed,
+        &["the splitter", "tests on row 1"],
+    );
+    assert_error(one(&[0], &[]).split(4), ErrorKind::Failed, &["a row to test on"]);
 }

@@ -10,6 +10,8 @@ use crate::support::{assert_mistake, everything, line, numbers, run, trials, x};
 fn a_study_and_its_trials_cross_threads_and_processes() {
     fn shareable<T: Clone + Send + Sync + 'static>() {}
     shareable::<(Study, Trial, Record, Space)>();
+    fn unwind_safe<T: Send + Sync + std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
+    unwind_safe::<(Study, pipeln::tune::StudyBuilder, pipeln::tune::Splitter, Record)>();
 
     let trial = Study::minimize(everything()).in_memory().unwrap().ask().unwrap().unwrap();
     let json = serde_json::to_string(&trial).unwrap();
@@ -129,4 +131,12 @@ fn a_paused_study_with_nothing_left_does_not_block() {
 fn a_study_that_cannot_run_says_why() {
     assert_mistake(Study::minimize(Space::new()).in_memory(), &["no settings"]);
     assert_mistake(Study::minimize(line()).target(f64::NAN).in_memory(), &["NaN"]);
+}
+
+#[test]
+fn a_failure_that_is_told_keeps_its_causes() {
+    let study = Study::minimize(line()).in_memory().unwrap();
+    let error = anyhow::anyhow!("disk full").context("cannot write").context("epoch 3");
+    let record = study.fail(&study.ask().unwrap().unwrap(), error).unwrap();
+    assert_eq!(record.error(), Some("epoch 3: cannot write: disk full"));
 }

@@ -49,6 +49,16 @@ pub(crate) fn everything() -> Space {
         .nest("model", model)
 }
 
+/// A branch with a case of no settings, and a branch inside it.
+pub(crate) fn optimizers() -> Space {
+    let steps = Space::new().add("every", D::int(1..=9));
+    let sgd = Space::new()
+        .add("momentum", D::real(0.0..=1.0))
+        .branch("schedule", [("flat", Space::new()), ("steps", steps)]);
+    let adam = Space::new().add("beta", D::choice([0.9, 0.99]));
+    line().branch("opt", [("sgd", sgd), ("adam", adam), ("none", Space::new())])
+}
+
 /// A path in a folder that lasts as long as the guard.
 pub(crate) fn scratch() -> (TempDir, PathBuf) {
     let folder = tempfile::tempdir().unwrap();

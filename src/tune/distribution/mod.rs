@@ -1,11 +1,11 @@
 //! The values that one setting can take.
 //!
 //! A [`Spec`] is what the user wrote. Checking it gives a [`Shape`], which turns values into
-//! numbers and back. A [`Law`] is the mathematics of one number.
+//! numbers and back. A [`Numeric`](numeric::Numeric) is the distribution of one number.
 
-mod lattice;
-mod law;
+mod moments;
 mod normal;
+mod numeric;
 mod shape;
 mod spec;
 mod statistics;
@@ -16,7 +16,6 @@ use serde::{Serialize, Serializer};
 use serde_json::Value;
 
 use crate::Result;
-pub(super) use law::Law;
 pub(super) use shape::{Axis, Shape};
 pub(super) use spec::Spec;
 

@@ -1,14 +1,14 @@
-//! The normal and the log-normal law, with their tails cut off.
+//! The normal and the log-normal distribution, with their tails cut off.
 
 use std::f64::consts::{LN_2, SQRT_2};
 
 use statrs::consts::SQRT_2PI;
 use statrs::function::erf::{erfc, erfc_inv};
 
-use super::law::weighted_moments;
+use super::moments::weighted_moments;
 
 /// The number of standard deviations beyond which the density is lost in rounding.
-const REACH: f64 = 10.0;
+const MAX_DEVIATIONS: f64 = 10.0;
 
 #[derive(Clone, Debug)]
 pub(in crate::tune) struct Normal {
@@ -18,16 +18,16 @@ pub(in crate::tune) struct Normal {
     std_dev: f64,
     low: f64,
     high: f64,
-    /// The probability that the uncut law gives to `low..high`.
+    /// The probability that the untruncated distribution gives to `low..high`.
     kept: f64,
 }
 
 impl Normal {
     /// `None` if too little lies between `low` and `high` to compute with.
     pub(super) fn new(log: bool, mean: f64, std_dev: f64, low: f64, high: f64) -> Option<Self> {
-        let uncut = Self { log, mean, std_dev, low, high, kept: 1.0 };
-        let kept = uncut.between(low, high);
-        (kept > 1e-280).then_some(Self { kept, ..uncut })
+        let untruncated = Self { log, mean, std_dev, low, high, kept: 1.0 };
+        let kept = untruncated.between(low, high);
+        (kept > 1e-280).then_some(Self { kept, ..untruncated })
     }
 
     pub(super) fn is_log(&self) -> bool {
@@ -43,13 +43,14 @@ impl Normal {
             return 0.0;
         }
         let stretch = if self.log { self.std_dev * LN_2 * x } else { self.std_dev };
-        bell(self.standard(x)) / self.kept / stretch
+        standard_density(self.standard(x)) / self.kept / stretch
     }
 
     pub(super) fn between(&self, from: f64, to: f64) -> f64 {
         let [from, to] = [from, to].map(|x| self.standard(x.clamp(self.low, self.high)));
-        let uncut = if from > 0.0 { below(-from) - below(-to) } else { below(to) - below(from) };
-        uncut / self.kept
+        let untruncated =
+            if from > 0.0 { below(-from) - below(-to) } else { below(to) - below(from) };
+        untruncated / self.kept
     }
 
     pub(super) fn quantile(&self, p: f64) -> f64 {
@@ -60,8 +61,8 @@ impl Normal {
         self.value(if left < right { -distance } else { distance }).clamp(self.low, self.high)
     }
 
-    pub(super) fn bulk(&self) -> (f64, f64) {
-        let (from, to) = self.standard_bulk();
+    pub(super) fn effective_bounds(&self) -> (f64, f64) {
+        let (from, to) = self.standard_bounds();
         (self.value(from).max(f64::MIN), self.value(to).min(f64::MAX))
     }
 
@@ -76,19 +77,19 @@ impl Normal {
         }
         // Simpson's rule: the closed forms lose every digit when the cut is narrow or far out.
         const PANELS: u32 = 16_384;
-        let (from, to) = self.standard_bulk();
+        let (from, to) = self.standard_bounds();
         weighted_moments((0..=PANELS).map(|i| {
             let z = from + (to - from) * f64::from(i) / f64::from(PANELS);
             let weight = if i % PANELS == 0 { 1 } else { 2 + 2 * (i % 2) };
-            (f64::from(weight) * bell(z) / self.kept, self.value(z))
+            (f64::from(weight) * standard_density(z) / self.kept, self.value(z))
         }))
     }
 
-    fn standard_bulk(&self) -> (f64, f64) {
+    fn standard_bounds(&self) -> (f64, f64) {
         let (low, high) = (self.standard(self.low), self.standard(self.high));
         // The square of a log-normal value weighs most this far above the mean.
         let peak = if self.log { 2.0 * self.std_dev * LN_2 } else { 0.0 };
-        (low.max(high.min(0.0) - REACH), high.min(low.max(peak) + REACH))
+        (low.max(high.min(0.0) - MAX_DEVIATIONS), high.min(low.max(peak) + MAX_DEVIATIONS))
     }
 
     fn standard(&self, x: f64) -> f64 {
@@ -101,7 +102,7 @@ impl Normal {
     }
 }
 
-fn bell(z: f64) -> f64 {
+fn standard_density(z: f64) -> f64 {
     (-z * z / 2.0).exp() / SQRT_2PI
 }
 

@@ -4,14 +4,11 @@ use std::collections::HashSet;
 
 use serde_json::Value;
 
-use super::lattice::{Lattice, MAX_STEPS};
 use super::normal::Normal;
-use super::{Law, Shape};
+use super::numeric::{MAX_STEPS, Numeric, Stepped};
+use super::shape::{MAX_WHOLE, Shape};
 
-/// Up to here, an `f64` holds every integer and every distance between two of them.
-pub(super) const MAX_WHOLE: f64 = (1u64 << 52) as f64;
-
-/// A slip in a count should be an error, not an attempt to fill the memory.
+/// A typo in a count should be an error, not an attempt to fill the memory.
 const MAX_REPEATED: usize = 100_000;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -51,17 +48,17 @@ impl Spec {
                 choice(values, &(1..=values.len()).rev().map(|w| w as f64).collect::<Vec<_>>())
             }
             Self::Range { whole, low, high, step, log } => {
-                Ok(Shape::Number { law: range(whole, low, high, step, log)?, whole })
+                Ok(Shape::Number { numeric: range(whole, low, high, step, log)?, whole })
             }
             Self::Normal { log, mean, std_dev, low, high } => {
-                Ok(Shape::Number { law: normal(log, mean, std_dev, low, high)?, whole: false })
+                Ok(Shape::Number { numeric: normal(log, mean, std_dev, low, high)?, whole: false })
             }
             Self::Quantized { ref of, step } => {
                 positive("step", step)?;
-                let base = of.shape()?.law().ok_or("only numbers can be quantized")?;
+                let base = of.shape()?.numeric().ok_or("only numbers can be quantized")?;
                 coarse_enough(step, [0.01, 0.99].map(|p| base.quantile(p)))?;
-                let law = Law::Lattice(Box::new(Lattice::nearest(base, step)));
-                Ok(Shape::Number { law, whole: step.fract() == 0.0 })
+                let numeric = Numeric::Stepped(Box::new(Stepped::nearest(base, step)));
+                Ok(Shape::Number { numeric, whole: step.fract() == 0.0 })
             }
             Self::Mixture { ref parts, ref weights } => {
                 let weights = shares(weights, parts.len(), "parts")?;
@@ -98,7 +95,13 @@ fn shares(weights: &[f64], count: usize, things: &str) -> Result<Vec<f64>, Strin
     Ok(weights.iter().map(|weight| weight / sum).collect())
 }
 
-fn range(whole: bool, low: f64, high: f64, step: Option<f64>, log: bool) -> Result<Law, String> {
+fn range(
+    whole: bool,
+    low: f64,
+    high: f64,
+    step: Option<f64>,
+    log: bool,
+) -> Result<Numeric, String> {
     finite("low", low)?;
     finite("high", high)?;
     require!(low <= high, "`low` ({low}) is above `high` ({high})");
@@ -112,14 +115,18 @@ fn range(whole: bool, low: f64, high: f64, step: Option<f64>, log: bool) -> Resu
         }
     }
     let Some(step) = step else {
-        return Ok(if low == high { Law::Point(low) } else { Law::Uniform { low, high, log } });
+        return Ok(if low == high {
+            Numeric::Point(low)
+        } else {
+            Numeric::Uniform { low, high, log }
+        });
     };
     positive("step", step)?;
     finite("high + step", high + step)?;
     if !whole {
         coarse_enough(step, [low, high])?;
     }
-    Ok(Law::Lattice(Box::new(Lattice::range(low, high, step, log))))
+    Ok(Numeric::Stepped(Box::new(Stepped::range(low, high, step, log))))
 }
 
 fn normal(
@@ -128,7 +135,7 @@ fn normal(
     std_dev: f64,
     low: Option<f64>,
     high: Option<f64>,
-) -> Result<Law, String> {
+) -> Result<Numeric, String> {
     finite(if log { "log2_mean" } else { "mean" }, mean)?;
     positive(if log { "log2_std_dev" } else { "std_dev" }, std_dev)?;
     let floor = if log { 0.0 } else { f64::NEG_INFINITY };
@@ -139,7 +146,7 @@ fn normal(
         .ok_or_else(|| format!("almost no values lie between `low` ({low}) and `high` ({high})"))?;
     let extremes = [f64::EPSILON / 2.0, 1.0 - f64::EPSILON / 2.0].map(|p| normal.quantile(p));
     require!(extremes.iter().all(|x| x.is_finite()), "its values are too large for an `f64`");
-    Ok(Law::Normal(normal))
+    Ok(Numeric::Normal(normal))
 }
 
 fn coarse_enough(step: f64, ends: [f64; 2]) -> Result<(), String> {

@@ -4,7 +4,7 @@ use std::io::{self, BufWriter, Write};
 
 use serde_json::Value;
 
-use super::plain;
+use super::text::plain;
 use crate::tune::{Record, Study};
 use crate::{Error, Result};
 
@@ -16,6 +16,9 @@ impl Study {
     /// The columns are `trial`, `score`, `seconds`, `error`, and then each setting; one with the
     /// same name as those four gets a dot in front. Text that a spreadsheet would take for a
     /// formula, a number, a date or a truth value gets an apostrophe in front.
+    ///
+    /// A pruned trial has no score, and `pruned after 3 scores` or the like under `error`. The
+    /// settings of a case that a trial did not take are empty.
     ///
     /// ```
     /// use pipeln::tune::{Distribution, Space, Study};
@@ -35,18 +38,14 @@ impl Study {
     ///
     /// [`Failed`](crate::ErrorKind::Failed), holding the [`io::Error`], if `out` fails.
     pub fn write_csv(&self, out: impl Write) -> Result<()> {
-        let names = self.space().iter().map(|(name, _)| name);
-        write(BufWriter::new(out), names, &self.records()?).map_err(Error::failed)
+        let names: Vec<_> = self.space().iter().map(|(name, _)| name).collect();
+        write(BufWriter::new(out), &names, &self.records()?).map_err(Error::failed)
     }
 }
 
-fn write<'a>(
-    mut out: impl Write,
-    names: impl Iterator<Item = &'a str>,
-    records: &[Record],
-) -> io::Result<()> {
+fn write(mut out: impl Write, names: &[&str], records: &[Record]) -> io::Result<()> {
     write!(out, "{}", OWN_COLUMNS.join(","))?;
-    for name in names {
+    for &name in names {
         // No setting's name begins with a dot, so this cannot clash again.
         let cell = if OWN_COLUMNS.contains(&name) { format!(".{name}") } else { text(name) };
         write!(out, ",{cell}")?;
@@ -60,12 +59,14 @@ fn write<'a>(
             // A spreadsheet has no infinity, and takes `-inf` for a formula.
             Some(score) => text(&score.to_string()),
         };
-        let (seconds, error) = (record.duration.as_secs_f64(), text(record.error().unwrap_or("")));
+        let why = record.outcome.as_ref().err().map_or("", String::as_str);
+        let (seconds, error) = (record.duration.as_secs_f64(), text(why));
         write!(out, "{},{score},{seconds:.6},{error}", record.trial.number)?;
-        for value in record.trial.sample.0.values() {
-            match value {
-                Value::Number(_) | Value::Bool(_) => write!(out, ",{value}")?,
-                _ => write!(out, ",{}", text(&plain(value)))?,
+        for &name in names {
+            match record.trial.sample.0.get(name) {
+                None => write!(out, ",")?,
+                Some(value @ (Value::Number(_) | Value::Bool(_))) => write!(out, ",{value}")?,
+                Some(value) => write!(out, ",{}", text(&plain(value)))?,
             }
         }
         writeln!(out)?;

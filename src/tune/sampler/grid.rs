@@ -1,22 +1,24 @@
 //! Every combination once, in an order that moves all the settings from the start.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::Search;
-use crate::tune::Sample;
+use super::history::History;
+use super::search::Search;
 use crate::tune::distribution::Shape;
 use crate::tune::random::Random;
-use crate::tune::space::Layout;
+use crate::tune::space::{Case, Layout};
+use crate::tune::{Record, Sample};
 use crate::{Error, Result};
 
 const MAX_POINTS: usize = 100_000;
 
 pub(super) struct Grid {
     layout: Arc<Layout>,
-    settings: Vec<Levels>,
+    /// For each setting. A branch has the names of its cases here.
+    levels: Vec<Levels>,
     /// Going by what was tried, not by the trial's number, keeps the promise not to repeat when a
     /// study is reopened with another seed, sampler or number of points.
     tried: HashSet<Sample>,
@@ -31,19 +33,52 @@ impl Grid {
             return Err(Error::config(message));
         }
         let random = &mut Random::new(seed, u64::MAX);
-        let settings = layout.settings().map(|(_, s, _)| Levels::new(s, points, random)).collect();
-        Ok(Self { layout, settings, tried: HashSet::new(), next: 0 })
-    }
-}
-
-impl Search for Grid {
-    fn observe(&mut self, sample: &Sample, _: Option<f64>) {
-        self.tried.insert(sample.clone());
+        let levels = layout.settings().iter().map(|s| Levels::new(&s.shape, points, random));
+        let levels = levels.collect();
+        Ok(Self { layout, levels, tried: HashSet::new(), next: 0 })
     }
 
-    fn propose(&mut self, running: &[Sample], _: &mut Random) -> Option<Sample> {
-        while self.next < combinations(&self.settings) {
-            let sample = self.layout.sample(combination(&self.settings, self.next).into_iter());
+    /// The settings right within a case, or outside all branches, and how many points each has.
+    fn members(&self, case: Option<Case>) -> (Vec<usize>, Vec<u64>) {
+        let settings = self.layout.settings();
+        let count = |setting: usize| match settings[setting].cases.is_empty() {
+            true => self.levels[setting].count(),
+            false => self.cases(setting).iter().fold(0u64, |sum, case| sum.saturating_add(case.1)),
+        };
+        (0..settings.len()).filter(|&i| settings[i].case == case).map(|i| (i, count(i))).unzip()
+    }
+
+    fn count(&self, case: Option<Case>) -> u64 {
+        product(self.members(case).1)
+    }
+
+    /// The cases of a branch, each with its number of points.
+    fn cases(&self, branch: usize) -> Vec<(Case, u64)> {
+        let cases =
+            (0..self.layout.settings()[branch].cases.len()).map(|index| Case { branch, index });
+        cases.map(|case| (case, self.count(Some(case)))).collect()
+    }
+
+    /// Sets the values within `case` to its point with this index.
+    fn fill<'a>(&'a self, case: Option<Case>, index: u64, values: &mut HashMap<&'a str, Value>) {
+        let (members, counts) = self.members(case);
+        for (member, level) in members.into_iter().zip(combination(&counts, index)) {
+            let setting = &self.layout.settings()[member];
+            if setting.cases.is_empty() {
+                values.insert(&setting.name, self.levels[member].at(level));
+            } else {
+                let (case, index) = in_turns(self.cases(member), level);
+                values.insert(&setting.name, setting.cases[case.index].as_str().into());
+                self.fill(Some(case), index, values);
+            }
+        }
+    }
+
+    fn first_untried(&mut self, running: &[Sample]) -> Option<Sample> {
+        while self.next < self.count(None) {
+            let mut values = HashMap::new();
+            self.fill(None, self.next, &mut values);
+            let sample = self.layout.sample(|setting| values[&*setting.name].clone());
             if !self.tried.contains(&sample) && !running.contains(&sample) {
                 return Some(sample);
             }
@@ -52,10 +87,43 @@ impl Search for Grid {
         None
     }
 
+    fn has(&self, sample: &Sample) -> bool {
+        let mut settings = self.layout.settings().iter().zip(&self.levels);
+        settings.all(|(setting, levels)| sample.0.get(&setting.name).is_none_or(|v| levels.has(v)))
+    }
+}
+
+impl Search for Grid {
+    fn observe(&mut self, record: &Record) {
+        self.tried.insert(record.trial().sample().clone());
+    }
+
+    fn propose(&mut self, history: &History) -> Result<Option<Sample>> {
+        Ok(self.first_untried(history.running))
+    }
+
+    fn is_exhausted(&mut self, running: &[Sample]) -> bool {
+        self.first_untried(running).is_none()
+    }
+
     fn remaining(&self) -> Option<u64> {
-        let all = combinations(&self.settings);
-        let tried = self.tried.iter().filter(|sample| all_have(&self.settings, sample.0.values()));
+        let (all, tried) = (self.count(None), self.tried.iter().filter(|sample| self.has(sample)));
         (all < u64::MAX).then(|| all - tried.count() as u64)
+    }
+}
+
+/// The case and its own point for a branch's point `index`. The cases take turns, each for as long
+/// as it has points.
+fn in_turns(mut cases: Vec<(Case, u64)>, mut index: u64) -> (Case, u64) {
+    let mut rounds = 0;
+    loop {
+        let fewest = cases.iter().map(|case| case.1).min().expect("an index is below the count");
+        let width = cases.len() as u64;
+        match index.checked_sub((fewest - rounds).saturating_mul(width)) {
+            Some(rest) => (index, rounds) = (rest, fewest),
+            None => return (cases[(index % width) as usize].0, rounds + index / width),
+        }
+        cases.retain(|case| case.1 > fewest);
     }
 }
 
@@ -73,8 +141,8 @@ impl Levels {
             Shape::Choice { values, weights } => {
                 Self::Values(likeliest_first(values, weights, random).cloned().collect())
             }
-            Shape::Number { law, .. } => {
-                let levels = law.levels(points).into_iter();
+            Shape::Number { numeric, .. } => {
+                let levels = numeric.levels(points).into_iter();
                 let mut values: Vec<_> = levels.map(|x| shape.decode(&[x])).collect();
                 random.shuffle(&mut values);
                 Self::Values(values)
@@ -93,7 +161,7 @@ impl Levels {
     fn count(&self) -> u64 {
         match self {
             Self::Values(values) => values.len() as u64,
-            Self::List(items) => combinations(items),
+            Self::List(items) => product(items.iter().map(Self::count)),
             Self::Either(parts) => parts.iter().map(Self::count).fold(0, u64::saturating_add),
         }
     }
@@ -101,9 +169,9 @@ impl Levels {
     fn has(&self, value: &Value) -> bool {
         match self {
             Self::Values(values) => values.contains(value),
-            Self::List(items) => value
-                .as_array()
-                .is_some_and(|list| list.len() == items.len() && all_have(items, list.iter())),
+            Self::List(items) => value.as_array().is_some_and(|list| {
+                list.len() == items.len() && items.iter().zip(list).all(|(l, v)| l.has(v))
+            }),
             Self::Either(parts) => parts.iter().any(|part| part.has(value)),
         }
     }
@@ -111,7 +179,10 @@ impl Levels {
     fn at(&self, mut index: u64) -> Value {
         match self {
             Self::Values(values) => values[index as usize].clone(),
-            Self::List(items) => combination(items, index).into(),
+            Self::List(items) => {
+                let counts: Vec<_> = items.iter().map(Self::count).collect();
+                items.iter().zip(combination(&counts, index)).map(|(item, i)| item.at(i)).collect()
+            }
             Self::Either(parts) => {
                 for part in parts {
                     match index.checked_sub(part.count()) {
@@ -136,24 +207,20 @@ fn likeliest_first<'a, T>(
     order.into_iter().map(|index| &items[index])
 }
 
-fn all_have<'a>(axes: &[Levels], values: impl Iterator<Item = &'a Value>) -> bool {
-    axes.iter().zip(values).all(|(levels, value)| levels.has(value))
+fn product(counts: impl IntoIterator<Item = u64>) -> u64 {
+    counts.into_iter().fold(1, u64::saturating_mul)
 }
 
-fn combinations(axes: &[Levels]) -> u64 {
-    axes.iter().map(Levels::count).fold(1, u64::saturating_mul)
-}
-
-/// The combination with this index.
+/// The level of each axis in the combination with this index, for axes with `counts` levels.
 ///
 /// The index is read as one digit for each axis, the longest axis first. Every other axis adds the
 /// first digit to its own, so each run through the longest axis runs through all of them, as in a
 /// Latin hypercube. It also adds a hash of the digits between, so that no two axes stay in step. As
 /// an axis is shifted only by the digits before its own, no two indices give one combination.
-fn combination(axes: &[Levels], index: u64) -> Vec<Value> {
-    let mut order: Vec<_> = axes.iter().map(Levels::count).zip(0..).collect();
+fn combination(counts: &[u64], index: u64) -> Vec<u64> {
+    let mut order: Vec<_> = counts.iter().copied().zip(0..).collect();
     order.sort_by_key(|&(count, _)| std::cmp::Reverse(count));
-    let mut values = vec![Value::Null; axes.len()];
+    let mut levels = vec![0; counts.len()];
     let (mut rest, mut first, mut between) = (index, None, 0u64);
     for (count, axis) in order {
         let digit = rest % count;
@@ -161,11 +228,11 @@ fn combination(axes: &[Levels], index: u64) -> Vec<Value> {
         // The first run is not shifted, which keeps values in their order of priority.
         let hash = if between == 0 { 0 } else { Random::new(between, axis as u64).below(count) };
         let level = u128::from(digit) + u128::from(first.unwrap_or(0)) + u128::from(hash);
-        values[axis] = axes[axis].at((level % u128::from(count)) as u64);
+        levels[axis] = (level % u128::from(count)) as u64;
         match first {
             None => first = Some(digit),
             Some(_) => between = between.wrapping_mul(count).wrapping_add(digit),
         }
     }
-    values
+    levels
 }

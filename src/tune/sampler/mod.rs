@@ -1,16 +1,24 @@
 //! How a study chooses its next trial.
 
+mod custom;
 mod grid;
+mod history;
 mod parzen;
+mod search;
 mod tpe;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
-use super::Sample;
-use super::random::Random;
+use super::custom::Custom;
+use super::direction::Direction;
 use super::space::Layout;
 use crate::Result;
+use custom::CustomSearch;
+pub use custom::Propose;
 use grid::Grid;
+pub use history::History;
+use search::RandomSearch;
+pub(super) use search::Search;
 use tpe::Tpe;
 
 /// How a study chooses its trials. The default is [`tpe`](Self::tpe).
@@ -41,6 +49,7 @@ enum Method {
     Grid(usize),
     #[default]
     Tpe,
+    Custom(Custom<dyn Propose>),
 }
 
 impl Sampler {
@@ -51,7 +60,7 @@ impl Sampler {
 
     /// Tries every combination once, and then stops the study.
     ///
-    /// A choice gives all its values. A range or a normal distribution gives `points` values at
+    /// A choice gives all its values, and a branch every combination of each of its cases. A range or a normal distribution gives `points` values at
     /// even quantiles, with both ends if it has two, or all its steps if it has no more than that.
     /// `points` is from 1 to 100,000.
     ///
@@ -63,39 +72,29 @@ impl Sampler {
 
     /// A tree-structured Parzen estimator: after 10 random trials, it looks where the best scores
     /// lie more densely than the others. It keeps away from trials that failed or are running.
+    ///
+    /// It models each case of a branch from the trials that took it. A pruned trial counts as worse
+    /// than all that got further.
     pub fn tpe() -> Self {
         Self(Method::Tpe)
     }
 
-    pub(super) fn start(&self, layout: &Arc<Layout>, seed: u64) -> Result<Box<dyn Search>> {
+    /// A sampler of your own. The clones of this value share it.
+    pub fn custom(sampler: impl Propose) -> Self {
+        Self(Method::Custom(Custom(Arc::new(Mutex::new(sampler)))))
+    }
+
+    pub(super) fn start(
+        self,
+        layout: Arc<Layout>,
+        direction: Direction,
+        seed: u64,
+    ) -> Result<Box<dyn Search>> {
         Ok(match self.0 {
-            Method::Random => Box::new(Draws(layout.clone())),
-            Method::Grid(points) => Box::new(Grid::new(layout.clone(), points, seed)?),
-            Method::Tpe => Box::new(Tpe::new(layout.clone())),
+            Method::Random => Box::new(RandomSearch(layout)),
+            Method::Grid(points) => Box::new(Grid::new(layout, points, seed)?),
+            Method::Tpe => Box::new(Tpe::new(layout, direction)),
+            Method::Custom(sampler) => Box::new(CustomSearch { sampler, layout, exhausted: false }),
         })
-    }
-}
-
-/// A sampler at work. All that it knows comes through these calls, so it needs no storage.
-pub(super) trait Search: Send {
-    /// Takes note of a finished trial. A lower loss is better, and a failed trial has none.
-    fn observe(&mut self, sample: &Sample, loss: Option<f64>);
-
-    /// The next sample, or `None` if there are no more.
-    fn propose(&mut self, running: &[Sample], random: &mut Random) -> Option<Sample>;
-
-    /// How many more samples it has, at most, if they come to an end.
-    fn remaining(&self) -> Option<u64> {
-        None
-    }
-}
-
-struct Draws(Arc<Layout>);
-
-impl Search for Draws {
-    fn observe(&mut self, _: &Sample, _: Option<f64>) {}
-
-    fn propose(&mut self, _: &[Sample], random: &mut Random) -> Option<Sample> {
-        Some(self.0.draw(random))
     }
 }

@@ -8,14 +8,22 @@ use std::f64::consts::SQRT_2;
 use statrs::consts::SQRT_2PI;
 use statrs::function::erf::{erf, erf_inv};
 
-use super::tpe::Place;
 use crate::tune::distribution::Axis;
 use crate::tune::random::Random;
 
 /// The narrowest that a kernel gets, however many trials there are.
 const MIN_SPREAD: f64 = 0.01;
 /// The least probability that a kernel leaves its own category to chance.
-const MIN_STRAY: f64 = 0.2;
+const MIN_REDRAW: f64 = 0.2;
+
+/// A trial's place on one axis.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    /// A category's index, or a number's cdf. NaN on an axis that the trial does not use.
+    pub(super) at: f64,
+    /// The probability of this very number, if it is on a step.
+    pub(super) width: f64,
+}
 
 pub(super) struct Parzen<'a> {
     axes: &'a [Axis],
@@ -30,10 +38,10 @@ pub(super) struct Parzen<'a> {
 enum Factor {
     /// As the space has it.
     Flat,
-    /// This category, or with the probability `stray` any category.
-    Category { index: f64, log_hit: f64, log_miss: f64, stray: f64 },
+    /// This category, or with the probability `redraw` any category.
+    Category { index: f64, log_hit: f64, log_miss: f64, redraw: f64 },
     /// A normal curve cut to the unit interval, whose ends `erf` maps to `low` and `high`.
-    Bell { centre: f64, spread: f64, low: f64, high: f64, log_peak: f64 },
+    Normal { centre: f64, spread: f64, low: f64, high: f64, log_peak: f64 },
 }
 
 impl<'a> Parzen<'a> {
@@ -58,7 +66,7 @@ impl<'a> Parzen<'a> {
             for (rank, &(row, place)) in used.iter().enumerate() {
                 kernels[row][column] = match axis {
                     Axis::Category(weights) => {
-                        Factor::category(place.at, weights, share.max(MIN_STRAY))
+                        Factor::category(place.at, weights, share.max(MIN_REDRAW))
                     }
                     Axis::Number(_) => {
                         // Wide where trials are sparse, and never narrower than their number can
@@ -68,7 +76,7 @@ impl<'a> Parzen<'a> {
                         };
                         let gap = gap(used.get(rank.wrapping_sub(1))).max(gap(used.get(rank + 1)));
                         let least = (share.max(place.width) / 2.0).max(MIN_SPREAD);
-                        Factor::bell(place.at, gap.max(least))
+                        Factor::normal(place.at, gap.max(least))
                     }
                 };
             }
@@ -98,22 +106,22 @@ impl<'a> Parzen<'a> {
 }
 
 impl Factor {
-    fn category(index: f64, weights: &[f64], stray: f64) -> Self {
-        let log_hit = ((1.0 - stray) / weights[index as usize].max(1e-12) + stray).ln();
-        Self::Category { index, log_hit, log_miss: stray.ln(), stray }
+    fn category(index: f64, weights: &[f64], redraw: f64) -> Self {
+        let log_hit = ((1.0 - redraw) / weights[index as usize].max(1e-12) + redraw).ln();
+        Self::Category { index, log_hit, log_miss: redraw.ln(), redraw }
     }
 
-    fn bell(centre: f64, spread: f64) -> Self {
+    fn normal(centre: f64, spread: f64) -> Self {
         let [low, high] = [0.0, 1.0].map(|end| erf((end - centre) / spread / SQRT_2));
         let log_peak = -(spread * SQRT_2PI * (high - low) / 2.0).ln();
-        Self::Bell { centre, spread, low, high, log_peak }
+        Self::Normal { centre, spread, low, high, log_peak }
     }
 
     fn draw(self, axis: &Axis, random: &mut Random) -> f64 {
         match (self, axis) {
-            (Self::Category { index, stray, .. }, _) if random.unit() > stray => index,
+            (Self::Category { index, redraw, .. }, _) if random.unit() > redraw => index,
             (_, Axis::Category(weights)) => random.pick(weights) as f64,
-            (Self::Bell { centre, spread, low, high, .. }, _) => {
+            (Self::Normal { centre, spread, low, high, .. }, _) => {
                 let at = centre + spread * SQRT_2 * erf_inv(low + random.unit() * (high - low));
                 at.clamp(f64::EPSILON, 1.0 - f64::EPSILON)
             }
@@ -127,7 +135,7 @@ impl Factor {
             Self::Flat => 0.0,
             Self::Category { index, log_hit, .. } if index == at => log_hit,
             Self::Category { log_miss, .. } => log_miss,
-            Self::Bell { centre, spread, log_peak, .. } => {
+            Self::Normal { centre, spread, log_peak, .. } => {
                 log_peak - ((at - centre) / spread).powi(2) / 2.0
             }
         }

@@ -1,15 +1,15 @@
 //! One value for each setting, read with the user's types.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fmt;
+use std::marker::PhantomData;
 
-use serde::de::{
-    DeserializeOwned, DeserializeSeed, Error as _, IntoDeserializer, MapAccess, Visitor,
-};
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::join;
+use super::name::{groups_of, join};
+use super::reader::{Group, read_setting};
 use crate::tune::spelling;
 use crate::{Error, Result};
 
@@ -41,7 +41,8 @@ use crate::{Error, Result};
 pub struct Sample(pub(in crate::tune) BTreeMap<String, Value>);
 
 impl Sample {
-    /// Reads the setting with this full name, or a whole nested group into a struct.
+    /// Reads the setting with this full name, or a whole nested group into a struct. A branch
+    /// reads as the name of its case, or as an enum whose variant holds the case's settings.
     ///
     /// # Errors
     ///
@@ -49,17 +50,20 @@ impl Sample {
     /// that name or its value is not a `T`.
     pub fn get<T: DeserializeOwned>(&self, name: &str) -> Result<T> {
         if let Some(value) = self.0.get(name) {
-            return T::deserialize(value).map_err(|error| misreading(unreadable(name, error)));
+            return read_setting(&self.0, name, value, PhantomData).map_err(misreading);
         }
-        let group = Group::new(self, name);
-        if group.members.is_empty() || name.is_empty() {
-            let hint = spelling::hint(name, &self.0.keys().map(String::as_str).collect::<Vec<_>>());
-            return Err(misreading(format!("there is no setting `{name}`; {hint}")));
+        let group = Group::new(&self.0, name);
+        // A case may have no settings.
+        let is_case =
+            name.rsplit_once('.').is_some_and(|(branch, case)| self.case(branch) == Some(case));
+        if name.is_empty() || (group.is_empty() && !is_case) {
+            return Err(misreading(format!("there is no setting `{name}`; {}", self.hint(name))));
         }
-        group.read()
+        T::deserialize(group).map_err(misreading)
     }
 
-    /// Reads all the settings into a struct, with a nested struct for each nested space.
+    /// Reads all the settings into a struct, with a nested struct for each nested space and an
+    /// enum for each branch.
     ///
     /// The struct may leave settings out, and may have defaults for fields that the space lacks.
     ///
@@ -68,7 +72,26 @@ impl Sample {
     /// As for [`get`](Self::get). It is also an error if a field would silently take its default
     /// while a setting with nearly its name goes unread.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
-        Group::new(self, "").read()
+        T::deserialize(Group::new(&self.0, "")).map_err(misreading)
+    }
+
+    /// Whether there is a setting with this full name. One in a case of a branch is there only if
+    /// that case was chosen.
+    pub fn contains(&self, name: &str) -> bool {
+        self.0.contains_key(name)
+    }
+
+    fn case(&self, branch: &str) -> Option<&str> {
+        self.0.get(branch)?.as_str()
+    }
+
+    fn hint(&self, missing: &str) -> String {
+        let other_case = groups_of(missing).find_map(|(branch, wanted)| {
+            let case = self.case(branch).filter(|&case| case != wanted)?;
+            Some(format!("in this sample, `{branch}` is `{case}`"))
+        });
+        let names: Vec<_> = self.0.keys().map(String::as_str).collect();
+        other_case.unwrap_or_else(|| spelling::hint(missing, &names))
     }
 }
 
@@ -90,102 +113,4 @@ fn misreading(how: impl fmt::Display) -> Error {
 /// all that is left of an error that was unwrapped or has crossed from another process.
 pub(in crate::tune) fn is_misreading(error: &Error) -> bool {
     error.cause_text().contains(MISREADING)
-}
-
-const UNREADABLE: &str = "cannot read";
-
-fn unreadable(name: &str, cause: impl fmt::Display) -> serde_json::Error {
-    serde_json::Error::custom(format!("{UNREADABLE} `{name}`: {cause}"))
-}
-
-/// The settings under one name, which serde reads as a map.
-struct Group<'a> {
-    sample: &'a Sample,
-    name: String,
-    /// The next part of each name that has not been read yet.
-    members: BTreeSet<&'a str>,
-}
-
-impl<'a> Group<'a> {
-    fn new(sample: &'a Sample, name: &str) -> Self {
-        let prefix = join(name, "");
-        let inside = sample.0.keys().filter_map(|full| full.strip_prefix(&prefix));
-        let members = inside.filter_map(|rest| rest.split('.').next()).collect();
-        Self { sample, name: name.to_owned(), members }
-    }
-
-    fn read<T: DeserializeOwned>(self) -> Result<T> {
-        T::deserialize(self).map_err(misreading)
-    }
-}
-
-impl<'de> Deserializer<'de> for Group<'de> {
-    type Error = serde_json::Error;
-
-    fn deserialize_any<V: Visitor<'de>>(mut self, visitor: V) -> serde_json::Result<V::Value> {
-        visitor.visit_map(&mut self).map_err(|error| {
-            // A member that failed has already given its full name.
-            if self.name.is_empty() || error.to_string().starts_with(UNREADABLE) {
-                return error;
-            }
-            unreadable(&self.name, error)
-        })
-    }
-
-    fn deserialize_struct<V: Visitor<'de>>(
-        self,
-        _name: &'static str,
-        fields: &'static [&'static str],
-        visitor: V,
-    ) -> serde_json::Result<V::Value> {
-        let unread = || self.members.iter().copied().filter(|member| !fields.contains(member));
-        for field in fields.iter().filter(|field| !self.members.contains(*field)) {
-            if let Some(likely) = spelling::closest(field, unread()) {
-                let (field, likely) = (join(&self.name, field), join(&self.name, likely));
-                return Err(unreadable(&field, format!("did you mean `{likely}`?")));
-            }
-        }
-        self.deserialize_any(visitor)
-    }
-
-    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> serde_json::Result<V::Value> {
-        visitor.visit_some(self)
-    }
-
-    fn deserialize_newtype_struct<V: Visitor<'de>>(
-        self,
-        _name: &'static str,
-        visitor: V,
-    ) -> serde_json::Result<V::Value> {
-        visitor.visit_newtype_struct(self)
-    }
-
-    serde::forward_to_deserialize_any! {
-        bool i8 i16 i32 i64 i128 u8 u16 u32 u64 u128 f32 f64 char str string bytes byte_buf unit
-        unit_struct seq tuple tuple_struct map enum identifier ignored_any
-    }
-}
-
-impl<'de> MapAccess<'de> for Group<'de> {
-    type Error = serde_json::Error;
-
-    fn next_key_seed<K>(&mut self, seed: K) -> serde_json::Result<Option<K::Value>>
-    where
-        K: DeserializeSeed<'de>,
-    {
-        self.members.first().map(|&member| seed.deserialize(member.into_deserializer())).transpose()
-    }
-
-    fn next_value_seed<V: DeserializeSeed<'de>>(
-        &mut self,
-        seed: V,
-    ) -> serde_json::Result<V::Value> {
-        let name = join(&self.name, self.members.first().copied().unwrap_or_default());
-        let value = match self.sample.0.get(&name) {
-            Some(value) => seed.deserialize(value).map_err(|error| unreadable(&name, error))?,
-            None => seed.deserialize(Group::new(self.sample, &name))?,
-        };
-        self.members.pop_first();
-        Ok(value)
-    }
 }

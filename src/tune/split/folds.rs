@@ -1,6 +1,6 @@
 //! Hold-out and k-fold. Without labels, all rows are of one class.
 
-use super::Split;
+use super::rows::Split;
 use crate::tune::random::Random;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -38,14 +38,14 @@ impl Rows {
         if folds < 2 || folds > rows {
             return Err(format!("there must be from 2 folds to one for each row, not {folds}"));
         }
-        // Dealing the classes round the folds, one after the other, evens out both the folds and
-        // each class. Sorting a class's hand then gives each fold a run of its rows.
-        let mut deal = (0..folds).cycle();
+        // Going round the folds through one class after the other evens out both the folds and each
+        // class. Sorting a class's folds then gives each fold a run of its rows.
+        let mut next_fold = (0..folds).cycle();
         let mut fold_of = vec![0; rows];
         for class in self.by_class(rows)? {
-            let mut hand: Vec<_> = deal.by_ref().take(class.len()).collect();
-            hand.sort_unstable();
-            class.into_iter().zip(hand).for_each(|(row, fold)| fold_of[row] = fold);
+            let mut assigned: Vec<_> = next_fold.by_ref().take(class.len()).collect();
+            assigned.sort_unstable();
+            class.into_iter().zip(assigned).for_each(|(row, fold)| fold_of[row] = fold);
         }
         Ok((0..folds).map(|fold| partition(rows, |row| fold_of[row] == fold)).collect())
     }

@@ -4,7 +4,8 @@ use std::convert::Infallible;
 
 use statrs::statistics::Statistics;
 
-use super::{Split, Splitter};
+use super::rows::Split;
+use super::splitter::Splitter;
 use crate::{Error, Result};
 
 /// The score of each split in a cross-validation.
@@ -18,7 +19,7 @@ use crate::{Error, Result};
 /// # Ok::<(), pipeln::Error>(())
 /// ```
 #[derive(Clone, Debug, PartialEq)]
-pub struct Scores(Vec<f64>);
+pub struct Scores(pub(in crate::tune) Vec<f64>);
 
 impl Scores {
     /// The mean, in which every split counts the same.

@@ -1,6 +1,6 @@
 //! Walk-forward splits, which never train on what comes after the test.
 
-use super::Split;
+use super::rows::Split;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(super) struct Walk {

@@ -3,17 +3,17 @@
 use std::time::{Duration, Instant};
 
 pub(super) struct Clock {
-    banked: Duration,
+    before: Duration,
     running_since: Option<Instant>,
 }
 
 impl Clock {
     pub(super) fn stopped_at(time: Duration) -> Self {
-        Self { banked: time, running_since: None }
+        Self { before: time, running_since: None }
     }
 
     pub(super) fn now(&self) -> Duration {
-        self.banked.saturating_add(self.running_since.map_or(Duration::ZERO, |t| t.elapsed()))
+        self.before.saturating_add(self.running_since.map_or(Duration::ZERO, |t| t.elapsed()))
     }
 
     pub(super) fn start(&mut self) {

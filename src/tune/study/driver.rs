@@ -11,8 +11,8 @@ use std::task::{Context, Poll};
 use futures::channel::mpsc::Sender;
 use futures::task::AtomicWaker;
 
-use super::Session;
-use super::state::Next;
+use super::session::Session;
+use super::state::{Last, Next};
 use crate::engine::runtime::Blocker;
 use crate::engine::{
     BoxPull, Chunk, Demand, Flow, Hold, MAX_CHUNK, Mutex, Pull, Pulled, StepContext, Stopped,
@@ -23,6 +23,27 @@ use crate::tune::space::is_misreading;
 use crate::tune::{Record, Trial};
 use crate::{Error, Result};
 
+/// The places in the objective's input of the trials that are to stop. The objective takes them out.
+pub(super) type Cancelled = Arc<Mutex<Vec<u64>>>;
+
+pub(super) struct DriverOptions {
+    pub(super) maxsize: Option<usize>,
+    pub(super) ordered: bool,
+    /// Whether the objective can give several scores for a trial.
+    pub(super) has_progress: bool,
+    /// Whether each of those may stop its trial.
+    pub(super) prunes: bool,
+    pub(super) cancelled: Cancelled,
+}
+
+/// A trial that has a worker.
+struct Running {
+    number: u64,
+    latest: Option<f64>,
+    /// It is recorded already, and only waits for its worker to stop.
+    pruned: Option<Record>,
+}
+
 pub(super) struct Driver {
     /// Emptied as the scope stops, and before the reader hears of an error, so that a run that
     /// follows at once finds this one's trials free.
@@ -31,27 +52,25 @@ pub(super) struct Driver {
     /// Woken by a stop or a drain.
     waker: Arc<AtomicWaker>,
     /// `None` once there are no more trials.
-    feed: Option<Sender<Trial>>,
+    trials: Option<Sender<Trial>>,
     /// `None` after its end.
     objective: Option<BoxPull<Event<f64>>>,
-    /// Each trial's number and latest score, by its place in the feed.
-    running: HashMap<u64, (u64, Option<f64>)>,
+    /// By their place in the objective's input.
+    running: HashMap<u64, Running>,
     /// By their place in the output.
     unread: BTreeMap<u64, Record>,
     drawn: u64,
     given: u64,
-    maxsize: Option<usize>,
-    ordered: bool,
+    options: DriverOptions,
 }
 
 impl Driver {
     pub(super) fn new(
         session: Session,
-        feed: Sender<Trial>,
+        trials: Sender<Trial>,
         objective: BoxPull<Event<f64>>,
         context: StepContext,
-        maxsize: Option<usize>,
-        ordered: bool,
+        options: DriverOptions,
     ) -> Self {
         let session = Arc::new(Mutex::new(Some((session, context.scope.hold()))));
         let waker = Arc::new(AtomicWaker::new());
@@ -65,14 +84,13 @@ impl Driver {
             session,
             context,
             waker,
-            feed: Some(feed),
+            trials: Some(trials),
             objective: Some(objective),
             running: HashMap::new(),
             unread: BTreeMap::new(),
             drawn: 0,
             given: 0,
-            maxsize,
-            ordered,
+            options,
         }
     }
 
@@ -108,10 +126,15 @@ impl Driver {
         let Some(objective) = &mut self.objective else { return Ok(Flow::End) };
 
         let mut events = Chunk::new();
-        let flow = objective.pull(cx, &mut events, Demand::exactly(MAX_CHUNK))?;
+        // Room for a second score would let a worker go on before the first is judged.
+        let want = if self.options.prunes { 1 } else { MAX_CHUNK };
+        let flow = objective.pull(cx, &mut events, Demand::exactly(want))?;
         // `autoscale` wakes the driver only if it resizes the step after the pull.
         let moved = drew || !events.is_empty() || workers != self.context.meter.workers.get();
-        events.try_for_each(|event| self.note(event))?;
+        events.try_for_each(|event| match event {
+            Event::Result(seq, score) => self.note_score(seq, score),
+            Event::End(seq, end) => self.note_end(seq, end),
+        })?;
         if flow == Flow::End {
             self.context.guard(|| self.objective = None)?;
         }
@@ -120,19 +143,22 @@ impl Driver {
 
     fn draw(&mut self, cx: &mut Context<'_>) -> Result<bool, Stopped> {
         if self.context.scope.is_draining() {
-            self.feed = None;
+            self.trials = None;
         }
-        if !self.has_room() || self.feed.as_mut().is_none_or(|f| f.poll_ready(cx).is_pending()) {
+        if !self.has_room() || self.trials.as_mut().is_none_or(|f| f.poll_ready(cx).is_pending()) {
             return Ok(false);
         }
-        match (self.with_session(|session| session.try_ask(cx.waker()))?, &mut self.feed) {
-            (Next::Run(trial), Some(feed)) => {
-                self.running.insert(self.drawn, (trial.number, None));
+        match (self.with_session(|session| session.try_ask(cx.waker()))?, &mut self.trials) {
+            (Next::Run(trial), Some(trials)) => {
+                let running = Running { number: trial.number, latest: None, pruned: None };
+                self.running.insert(self.drawn, running);
                 self.drawn += 1;
-                feed.start_send(trial).map_err(|error| self.context.fail(Error::failed(error)))?;
+                trials
+                    .start_send(trial)
+                    .map_err(|error| self.context.fail(Error::failed(error)))?;
             }
             (Next::Wait, _) => return Ok(false),
-            _ => self.feed = None,
+            _ => self.trials = None,
         }
         Ok(true)
     }
@@ -140,28 +166,44 @@ impl Driver {
     /// Whether a worker is free, and the reader is not too far behind.
     fn has_room(&self) -> bool {
         let workers = self.context.meter.workers.get();
-        let bound = workers.saturating_add(self.maxsize.map_or(workers, |size| size as u64));
+        let bound =
+            workers.saturating_add(self.options.maxsize.map_or(workers, |size| size as u64));
         (self.running.len() as u64) < workers && self.drawn - self.given < bound
     }
 
-    fn note(&mut self, event: Event<f64>) -> Result<(), Stopped> {
-        let (seq, end) = match event {
-            Event::End(seq, end) => (seq, end),
-            Event::Result(seq, score) => {
-                self.running.entry(seq).and_modify(|(_, latest)| *latest = Some(score));
-                return Ok(());
+    fn note_score(&mut self, seq: u64, score: f64) -> Result<(), Stopped> {
+        let mut trial = self.running.remove(&seq).expect("scores come before the end");
+        trial.latest = Some(score);
+        if self.options.has_progress && trial.pruned.is_none() {
+            trial.pruned =
+                self.with_session(|session| session.report(trial.number, score, Last::Possibly))?;
+        }
+        if trial.pruned.is_some() {
+            self.options.cancelled.lock().push(seq);
+        }
+        self.running.insert(seq, trial);
+        Ok(())
+    }
+
+    fn note_end(&mut self, seq: u64, end: Result<()>) -> Result<(), Stopped> {
+        let Running { number, latest, pruned } =
+            self.running.remove(&seq).expect("a trial ends once");
+        let record = match (pruned, end) {
+            (Some(record), _) => {
+                self.options.cancelled.lock().retain(|&other| other != seq);
+                record
             }
-        };
-        let (number, score) = self.running.remove(&seq).expect("a trial ends once");
-        let outcome = match end {
-            Ok(()) => score.ok_or_else(|| "the objective gave no score".to_owned()),
-            Err(error) if is_misreading(&error) => {
+            (None, Err(error)) if is_misreading(&error) => {
                 return Err(self.context.fail(Error::config(error.cause_text())));
             }
-            Err(error) => Err(error.to_string()),
+            (None, end) => {
+                let outcome = end
+                    .map_err(|error| with_causes(&error))
+                    .and_then(|()| latest.ok_or_else(|| "the objective gave no score".to_owned()));
+                self.with_session(|session| session.tell(number, outcome))?
+            }
         };
-        let record = self.with_session(|session| session.tell(number, outcome))?;
-        let place = if self.ordered { seq } else { self.given + self.unread.len() as u64 };
+        let place = if self.options.ordered { seq } else { self.given + self.unread.len() as u64 };
         self.unread.insert(place, record);
         Ok(())
     }
@@ -190,6 +232,12 @@ impl Drop for Driver {
     fn drop(&mut self) {
         close(&self.session);
     }
+}
+
+/// The error's message, which has only the outermost cause, and then each deeper one.
+fn with_causes(error: &Error) -> String {
+    let outermost = std::error::Error::source(error).map(ToString::to_string).unwrap_or_default();
+    format!("{error}{}", error.cause_text().strip_prefix(&outermost).unwrap_or_default())
 }
 
 fn close(session: &Mutex<Option<(Session, Hold)>>) {

@@ -6,10 +6,12 @@ use std::task::{Context, Poll};
 use futures::StreamExt;
 use futures::channel::mpsc::{Receiver, channel};
 
-use super::driver::Driver;
-use super::{Session, Shared, Study};
+use super::driver::{Cancelled, Driver, DriverOptions};
+use super::handle::Study;
+use super::session::{Session, Shared};
 use crate::engine::{
-    AnyPull, Chunk, Demand, Flow, Meter, Profile, Pull, Pulled, Role, StepContext, Stopped, Yield,
+    AnyPull, Chunk, Demand, Flow, Meter, Mutex, Profile, Pull, Pulled, Role, StepContext, Stopped,
+    Yield,
 };
 use crate::stage::{Origin, Plan};
 use crate::step::{Link, Order, WorkLink};
@@ -44,6 +46,10 @@ impl Study {
     /// the step's retries, and the study goes on. So is one for which a `flat_map` gives no score;
     /// of several, the last counts.
     ///
+    /// The scores of a `flat_map` are also the trial's progress. When the study's
+    /// [`Pruner`](crate::tune::Pruner) stops a trial, its iterator or stream is dropped, and its
+    /// worker goes on to the next trial with its state intact.
+    ///
     /// # Errors
     ///
     /// The reader gets what would stop any pipeline under `skip_errors`, such as a failing
@@ -62,16 +68,28 @@ impl Study {
         let source = Meter::new(None, profile, Vec::new());
 
         let WorkLink { work, options } = objective.link::<WorkLink<Trial, f64>>().clone();
-        let node = objective.events().nodes.remove(0);
+        let has_progress = matches!(work.profile().yields, Yield::Many);
+        let prunes = has_progress && self.shared.config.pruner.is_some();
+        // A worker that ran ahead of the pruner would do the work that pruning is to save.
+        let objective = if prunes { objective.maxsize(0) } else { objective };
+        let cancelled = Cancelled::new(Mutex::new(Vec::new()));
+        let to_cancel = cancelled.clone();
+        let node =
+            objective.events_cut_by(Arc::new(move || to_cancel.lock().pop())).nodes.remove(0);
         let meter = node.attach(source.clone());
         let run = Run {
             study: total.map(|_| self.shared.clone()),
             source,
             meter: meter.clone(),
             objective: node.link,
-            maxsize: options.maxsize,
             has_workers: work.is_concurrent(),
-            ordered: false,
+            options: DriverOptions {
+                maxsize: options.maxsize,
+                ordered: false,
+                has_progress,
+                prunes,
+                cancelled,
+            },
         };
         Stage::from_plan(Plan::new(run, meter))
     }
@@ -83,23 +101,21 @@ struct Run {
     meter: Arc<Meter>,
     /// Turns trials into the events of their scores.
     objective: Arc<dyn Link>,
-    maxsize: Option<usize>,
     has_workers: bool,
-    ordered: bool,
+    options: DriverOptions,
 }
 
 impl Origin for Run {
     fn launch(self: Box<Self>, context: StepContext) -> Result<AnyPull, Stopped> {
         let session = Session::on(self.study.map_err(|error| context.scope.fail(error))?);
-        let (feed, items) = channel::<Trial>(0);
+        let (sender, items) = channel::<Trial>(0);
         let trials = Received { items, context: context.clone(), meter: Some(self.source) };
         // The step is never asked for order, which would hold scores back from the study.
         let unordered = StepContext { ordered: false, ..context.clone() };
         let events = self.objective.launch(AnyPull::new(trials), unordered, &context.scope);
         let events = events.map_err(|error| context.fail(error))?.typed();
 
-        let driver =
-            Driver::new(session, feed, events, context.clone(), self.maxsize, self.ordered);
+        let driver = Driver::new(session, sender, events, context.clone(), self.options);
         if context.env.serial || !self.has_workers {
             return Ok(AnyPull::new(driver));
         }
@@ -113,12 +129,12 @@ impl Origin for Run {
     }
 
     fn order(&mut self) -> Result<()> {
-        self.ordered = true;
+        self.options.ordered = true;
         Ok(())
     }
 
     fn is_in_order(&self) -> bool {
-        self.ordered || self.objective.order() != Order::Mixes
+        self.options.ordered || self.objective.order() != Order::Mixes
     }
 
     fn serial(&mut self) -> Result<()> {

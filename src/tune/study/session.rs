@@ -3,29 +3,20 @@
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::task::Waker;
 
-use super::Direction;
-use super::state::{Next, State};
+use super::state::{Config, Last, Next, State};
 use crate::Result;
-use crate::tune::space::Layout;
-use crate::tune::{Record, Space, Trial};
+use crate::tune::{Record, Trial};
 
 /// What all handles of a study share.
 pub(super) struct Shared {
-    pub(super) space: Space,
-    pub(super) layout: Arc<Layout>,
-    pub(super) direction: Direction,
+    pub(super) config: Arc<Config>,
     state: Mutex<State>,
     changed: Condvar,
 }
 
 impl Shared {
-    pub(super) fn new(
-        space: Space,
-        layout: Arc<Layout>,
-        direction: Direction,
-        state: State,
-    ) -> Self {
-        Self { space, layout, direction, state: Mutex::new(state), changed: Condvar::new() }
+    pub(super) fn new(config: Arc<Config>, state: State) -> Self {
+        Self { config, state: Mutex::new(state), changed: Condvar::new() }
     }
 
     pub(super) fn lock(&self) -> MutexGuard<'_, State> {
@@ -78,6 +69,11 @@ impl Session {
             state.waiting.insert(self.id, waker.clone());
         }
         Ok(next)
+    }
+
+    /// Notes a score on the way, and gives the trial's record if it is pruned.
+    pub(super) fn report(&self, number: u64, score: f64, last: Last) -> Result<Option<Record>> {
+        self.shared.change(|state| state.report(self.id, number, score, last))
     }
 
     /// Records a score, or why there is none.

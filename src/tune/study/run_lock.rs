@@ -7,34 +7,34 @@ use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 
-pub(super) struct Presence {
+pub(super) struct RunLock {
     path: PathBuf,
     _locked: File,
 }
 
-impl Presence {
-    pub(super) fn announce(study: &Path, run: i64) -> io::Result<Self> {
+impl RunLock {
+    pub(super) fn acquire(study: &Path, run: i64) -> io::Result<Self> {
         let path = path_of(study, run);
-        let file = File::options().append(true).create(true).open(&path)?;
+        // Windows cannot lock a file that is open only for appending.
+        let file = File::options().write(true).create(true).truncate(false).open(&path)?;
         // Where locks do not work, others take this run for dead and at worst repeat a running
         // trial.
         let _ = file.try_lock();
         Ok(Self { path, _locked: file })
     }
 
-    /// Whether the run has ended. If so, what it left behind is removed.
-    pub(super) fn clear_if_gone(study: &Path, run: i64) -> bool {
-        let path = path_of(study, run);
+    pub(super) fn is_held(study: &Path, run: i64) -> bool {
         let is_held = |file: File| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock));
-        let gone = !File::open(&path).is_ok_and(is_held);
-        if gone {
-            let _ = fs::remove_file(path);
-        }
-        gone
+        File::open(path_of(study, run)).is_ok_and(is_held)
+    }
+
+    /// Removes what a run that was killed has left behind.
+    pub(super) fn remove(study: &Path, run: i64) {
+        let _ = fs::remove_file(path_of(study, run));
     }
 }
 
-impl Drop for Presence {
+impl Drop for RunLock {
     fn drop(&mut self) {
         let _ = fs::remove_file(&self.path);
     }

@@ -1,16 +1,11 @@
 //! An axis of a plot.
 //!
 //! Plotters' own axes are a type each, and can loop for ever on an empty or a huge range. This one
-//! takes any finite numbers, and gives plotters only positions from 0 to 1.
-
-use std::ops::Range;
-
-use plotters::coord::ranged1d::{KeyPointHint, NoDefaultFormatting, Ranged, ValueFormatter};
+//! takes any finite numbers, and gives their positions from 0 to 1.
 
 /// The part of the axis that stays empty at each end.
 const MARGIN: f64 = 0.04;
 
-#[derive(Clone)]
 pub(super) struct Scale {
     log: bool,
     /// Halved, so that their distance is always finite. On a log scale they are exponents.
@@ -36,18 +31,35 @@ impl Scale {
                 Self { log: false, low: low / 2.0 - room, high: low / 2.0 + room, ticks: vec![] };
             return Self { ticks: vec![(0.5, label(low, low / 1000.0))], ..scale };
         }
-        let power = 10f64.powf(rough.log10().floor());
-        let step = power * [1.0, 2.0, 5.0].into_iter().find(|m| m * power >= rough).unwrap_or(10.0);
+        let step = round_step(rough);
         let step = if numbers.iter().all(|x| x.fract() == 0.0) { step.max(1.0) } else { step };
         let ticks = (0..10).map(|i| ((low / step).floor() + f64::from(i)) * step);
         Self::new(false, low, high).with_ticks(ticks.map(|x| (x, label(x, step))))
     }
 
-    /// An axis with a place for each name, at 0, 1, 2 and so on. At most `most` are labelled.
-    pub(super) fn names(names: Vec<String>, most: usize) -> Self {
-        let (count, every) = (names.len().max(1), names.len().div_ceil(most).max(1));
-        let ticks = names.into_iter().enumerate().step_by(every).map(|(i, name)| (i as f64, name));
-        Self::new(false, -0.5, count as f64 - 0.5).with_ticks(ticks)
+    /// An axis for scores, which is a log scale if they are positive and span a factor of 100.
+    pub(super) fn scores(scores: &[f64]) -> Self {
+        let least = scores.iter().copied().fold(f64::INFINITY, f64::min);
+        Self::numbers(scores, scores.iter().any(|score| score / least >= 100.0))
+    }
+
+    /// An axis for bars: it begins right at 0.
+    pub(super) fn up_to(high: f64, step: f64) -> Self {
+        let ticks = (0..=(high / step) as u32).map(|i| f64::from(i) * step);
+        let low = high * MARGIN / (1.0 - MARGIN);
+        let scale = Self::new(false, low, high);
+        Self { ticks: ticks.map(|x| (scale.position(x), label(x, step))).collect(), ..scale }
+    }
+
+    /// An axis with a labelled place for each name, at 0, 1, 2 and so on.
+    pub(super) fn names(names: Vec<String>) -> Self {
+        let scale = Self::new(false, -0.5, names.len().max(1) as f64 - 0.5);
+        scale.with_ticks(names.into_iter().enumerate().map(|(i, name)| (i as f64, name)))
+    }
+
+    pub(super) fn with_at_most(self, labels: usize) -> Self {
+        let every = self.ticks.len().div_ceil(labels).max(1);
+        Self { ticks: self.ticks.into_iter().step_by(every).collect(), ..self }
     }
 
     fn new(log: bool, low: f64, high: f64) -> Self {
@@ -60,39 +72,28 @@ impl Scale {
     }
 
     pub(super) fn position(&self, x: f64) -> f64 {
+        Self::position_of_share(self.share(x))
+    }
+
+    /// From 0 at the least of the axis's numbers to 1 at the greatest.
+    pub(super) fn share(&self, x: f64) -> f64 {
         let x = if self.log { x.log10() } else { x };
-        MARGIN + (1.0 - 2.0 * MARGIN) * ((x / 2.0 - self.low) / (self.high - self.low))
+        (x / 2.0 - self.low) / (self.high - self.low)
     }
 
-    /// The pixels that the labels need when they stand beside the axis.
-    pub(super) fn label_width(&self) -> u32 {
-        let longest = self.ticks.iter().map(|(_, label)| label.chars().count()).max();
-        longest.unwrap_or(0) as u32 * 8 + 12
-    }
-}
-
-impl Ranged for Scale {
-    type FormatOption = NoDefaultFormatting;
-    type ValueType = f64;
-
-    fn map(&self, at: &f64, (from, to): (i32, i32)) -> i32 {
-        from + (at * f64::from(to - from)).round() as i32
+    pub(super) fn position_of_share(share: f64) -> f64 {
+        MARGIN + (1.0 - 2.0 * MARGIN) * share
     }
 
-    fn key_points<H: KeyPointHint>(&self, hint: H) -> Vec<f64> {
-        let wanted = !hint.weight().allow_light_points();
-        self.ticks.iter().filter(|_| wanted).map(|(at, _)| *at).collect()
-    }
-
-    fn range(&self) -> Range<f64> {
-        0.0..1.0
+    pub(super) fn ticks(&self) -> &[(f64, String)] {
+        &self.ticks
     }
 }
 
-impl ValueFormatter<f64> for Scale {
-    fn format_ext(&self, at: &f64) -> String {
-        self.ticks.iter().find(|tick| tick.0 == *at).map(|tick| tick.1.clone()).unwrap_or_default()
-    }
+/// The least of 1, 2 or 5 times a power of ten that is not below `rough`.
+pub(super) fn round_step(rough: f64) -> f64 {
+    let power = 10f64.powf(rough.log10().floor());
+    power * [1.0, 2.0, 5.0].into_iter().find(|m| m * power >= rough).unwrap_or(10.0)
 }
 
 fn log_ticks(low: f64, high: f64) -> Vec<f64> {
