@@ -3,7 +3,8 @@
 //! A [`Space`] names the [`Distribution`] of each setting. A [`Study`] draws [`Trial`]s from it
 //! with a [`Sampler`], [runs](Study::run) them through a worker step of any kind, and keeps a
 //! [`Record`] of each, in memory or in a file. A [`Splitter`] cross-validates a model in a trial,
-//! and a [`Pruner`] stops the trials that lag.
+//! and a [`Pruner`] stops the trials that lag. A [`Chain`] joins steps that [`Fit`] themselves to
+//! data, and has a space made of theirs.
 //!
 //! ```
 //! use pipeln::prelude::*;
@@ -25,6 +26,7 @@
 //! # Ok::<(), pipeln::Error>(())
 //! ```
 
+mod chain;
 mod custom;
 mod direction;
 mod distribution;
@@ -38,6 +40,7 @@ mod split;
 mod study;
 mod trial;
 
+pub use chain::{Chain, Dataset, Fit, Fitted, Inverse};
 pub use distribution::Distribution;
 pub use pruner::Pruner;
 pub use sampler::{History, Propose, Sampler};

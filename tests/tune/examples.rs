@@ -76,6 +76,25 @@ watched! {
         }
     }
 
+    fn the_fitted_classifier_is_saved_once_and_then_loaded() {
+        let (folder, path) = scratch();
+        let fit = |path: &Path| Command::new(example("fit_classifier")).arg(path).output().unwrap();
+        let (first, saved) = (fit(&path), std::fs::read(&path).unwrap());
+        let said = String::from_utf8_lossy(&first.stdout);
+        let accuracy: f64 = said.strip_prefix("accuracy ").unwrap().trim().parse().unwrap();
+        assert!((0.88..=1.0).contains(&accuracy), "{said}");
+
+        let second = fit(&path);
+        assert_eq!((second.stdout, second.stderr.len()), (first.stdout, 0));
+        assert_eq!(std::fs::read(&path).unwrap(), saved);
+
+        let damaged = folder.path().join("damaged");
+        std::fs::write(&damaged, &saved[..saved.len() / 2]).unwrap();
+        let output = fit(&damaged);
+        assert_eq!((output.status.code(), output.stdout.len()), (Some(1), 0));
+        assert!(String::from_utf8_lossy(&output.stderr).contains("cut short"), "{output:?}");
+    }
+
     fn the_pipeline_example_prints_its_best_settings_and_draws_its_study() {
         let folder = tempfile::tempdir().unwrap();
         let best = printed(Command::new(example("tune_pipeline")).arg(folder.path()));

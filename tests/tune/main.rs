@@ -5,6 +5,7 @@
 mod common;
 
 mod branches;
+mod chains;
 mod crash;
 mod distributions;
 mod examples;

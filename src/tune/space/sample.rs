@@ -81,6 +81,15 @@ impl Sample {
         self.0.contains_key(name)
     }
 
+    /// The settings under `group`, without its name.
+    pub(in crate::tune) fn within(&self, group: &str) -> Self {
+        let prefix = join(group, "");
+        let inside = self.0.iter().filter_map(|(name, value)| {
+            Some((name.strip_prefix(&prefix)?.to_owned(), value.clone()))
+        });
+        Self(inside.collect())
+    }
+
     fn case(&self, branch: &str) -> Option<&str> {
         self.0.get(branch)?.as_str()
     }
