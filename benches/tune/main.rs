@@ -1,84 +1,62 @@
-//! Compares the samplers with Optuna's: the median best score of 100 trials over 20 seeds, and the
-//! time that a trial costs beyond its objective.
+//! Compares the samplers and pruners with Optuna's: the median best score of 100 trials over 20
+//! seeds, the share of all epochs that were run, and the time that a trial costs.
 //!
-//! `cargo bench --features tune --bench tune`. `PYTHON` names an interpreter that has Optuna, and
-//! `SEEDS` another number of seeds.
+//! `cargo bench --features tune --bench tune -- [PROBLEM]..`. `PYTHON` names an interpreter that
+//! has Optuna, and `SEEDS` another number of seeds.
 
-use std::f64::consts::PI;
+mod problems;
+
 use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
 use pipeln::thread;
-use pipeln::tune::{Distribution, Sampler, Space, Study, Trial};
+use pipeln::tune::{Pruner, Sample, Sampler, Study, StudyBuilder, Trial};
+use problems::{PROBLEMS, Problem};
 
 const TRIALS: u64 = 100;
 
-struct Problem {
-    name: &'static str,
-    bounds: &'static [(f64, f64)],
-    minimum: f64,
-    function: fn(&[f64]) -> f64,
+/// One study.
+#[derive(serde::Deserialize)]
+struct Run {
+    best: f64,
+    best_settings: Sample,
+    /// As the objective counted them, with any that a worker ran after its trial was pruned.
+    epochs: usize,
+    seconds: f64,
 }
 
-const PROBLEMS: [Problem; 2] = [
-    Problem {
-        name: "Branin",
-        bounds: &[(-5.0, 10.0), (0.0, 15.0)],
-        minimum: 0.397887,
-        function: branin,
-    },
-    Problem { name: "Hartmann-6", bounds: &[(0.0, 1.0); 6], minimum: -3.32237, function: hartmann },
-];
-
-fn branin(x: &[f64]) -> f64 {
-    let valley = x[1] - 5.1 / (4.0 * PI * PI) * x[0] * x[0] + 5.0 / PI * x[0] - 6.0;
-    valley * valley + 10.0 * (1.0 - 1.0 / (8.0 * PI)) * x[0].cos() + 10.0
-}
-
-fn hartmann(x: &[f64]) -> f64 {
-    const WELLS: [(f64, [f64; 6], [f64; 6]); 4] = [
-        (1.0, [10., 3., 17., 3.5, 1.7, 8.], [0.1312, 0.1696, 0.5569, 0.0124, 0.8283, 0.5886]),
-        (1.2, [0.05, 10., 17., 0.1, 8., 14.], [0.2329, 0.4135, 0.8307, 0.3736, 0.1004, 0.9991]),
-        (3.0, [3., 3.5, 1.7, 10., 17., 8.], [0.2348, 0.1451, 0.3522, 0.2883, 0.3047, 0.6650]),
-        (3.2, [17., 8., 0.05, 10., 0.1, 14.], [0.4047, 0.8828, 0.8732, 0.5743, 0.1091, 0.0381]),
-    ];
-    let depths = WELLS.iter().map(|(depth, steepness, centre)| {
-        let distance: f64 = (0..6).map(|i| steepness[i] * (x[i] - centre[i]).powi(2)).sum();
-        depth * (-distance).exp()
-    });
-    -depths.sum::<f64>()
-}
-
-/// The best score, and the microseconds a trial. The objectives take next to none of them.
-fn search(problem: &Problem, sampler: &Sampler, seed: u64, on_disk: bool) -> (f64, f64) {
-    let names: Vec<_> = (0..problem.bounds.len()).map(|i| format!("x{i}")).collect();
-    let space =
-        names.iter().zip(problem.bounds).fold(Space::new(), |space, (name, &(low, high))| {
-            space.add(name, Distribution::real(low..=high))
-        });
+fn search(problem: &Problem, study: StudyBuilder, on_disk: bool) -> Run {
     let folder = tempfile::tempdir().unwrap();
-    let study = Study::minimize(space).sampler(sampler.clone()).seed(seed).trials(TRIALS);
     let study =
         if on_disk { study.open(folder.path().join("study.db")) } else { study.in_memory() };
-    let study = study.unwrap();
+    let (study, scores, epochs) = (study.unwrap(), problem.scores, Arc::new(AtomicUsize::new(0)));
 
-    let function = problem.function;
-    let objective = thread::map(move |trial: Trial| {
-        function(&names.iter().map(|name| trial.get(name).unwrap()).collect::<Vec<_>>())
-    });
-
+    let counter = epochs.clone();
+    let train = move |trial: Trial| {
+        let counter = counter.clone();
+        scores(trial.sample()).inspect(move |_| _ = counter.fetch_add(1, Relaxed))
+    };
+    let objective = match problem.epochs {
+        1 => thread::map(move |trial| train(trial).next().unwrap()),
+        _ => thread::flat_map(train),
+    };
     let start = Instant::now();
     assert_eq!(study.run(objective).wait().unwrap().len() as u64, TRIALS);
-    let micros = start.elapsed().as_secs_f64() * 1e6 / TRIALS as f64;
-    (study.best().unwrap().unwrap().score().unwrap(), micros)
+    let seconds = start.elapsed().as_secs_f64();
+
+    let best = study.best().unwrap().unwrap();
+    let (best, best_settings) = (best.score().unwrap(), best.trial().sample().clone());
+    Run { best, best_settings, epochs: epochs.load(Relaxed), seconds }
 }
 
-/// Optuna's version and its runs, as `search` gives ours.
-fn optuna(problem: &Problem, seeds: u64) -> Result<(String, Vec<(f64, f64)>), String> {
+/// Optuna's version and its runs.
+fn optuna(problem: &Problem, variant: &str, seeds: u64) -> Result<(String, Vec<Run>), String> {
     let python = std::env::var("PYTHON").unwrap_or_else(|_| "python3".into());
     let output = Command::new(&python)
-        .args(["-c", include_str!("with_optuna.py"), problem.name])
-        .args([TRIALS.to_string(), seeds.to_string()])
+        .args(["-c", include_str!("with_optuna.py"), problem.name, variant])
+        .args([(problem.space)().to_json().unwrap(), TRIALS.to_string(), seeds.to_string()])
         .output()
         .map_err(|error| format!("cannot start {python}: {error}"))?;
     let complaint = String::from_utf8_lossy(&output.stderr);
@@ -86,32 +64,62 @@ fn optuna(problem: &Problem, seeds: u64) -> Result<(String, Vec<(f64, f64)>), St
         .map_err(|error| complaint.lines().last().map_or(error.to_string(), str::to_owned))
 }
 
-fn median(mut numbers: Vec<f64>) -> f64 {
+fn median(numbers: impl Iterator<Item = f64>) -> f64 {
+    let mut numbers: Vec<_> = numbers.collect();
     numbers.sort_by(f64::total_cmp);
     numbers[(numbers.len() - 1) / 2].midpoint(numbers[numbers.len() / 2])
 }
 
-fn report(name: &str, runs: impl IntoIterator<Item = (f64, f64)>) {
-    let (best, micros) = runs.into_iter().unzip();
-    println!("  {name:<24} {:>12.4} {:>14.1}", median(best), median(micros));
+/// Prints a row, once each best score has proved to be that of a whole trial on this problem.
+fn report(problem: &Problem, name: &str, runs: &[Run]) {
+    for run in runs {
+        (problem.space)().encode(&run.best_settings).unwrap();
+        let again = (problem.scores)(&run.best_settings).last().unwrap();
+        assert!((again - run.best).abs() < 1e-9, "{name} claims {}, not {again}", run.best);
+    }
+    let best = median(runs.iter().map(|run| run.best));
+    let work = runs.iter().map(|run| run.epochs).sum::<usize>() as f64
+        / (runs.len() * TRIALS as usize * problem.epochs) as f64;
+    let micros = median(runs.iter().map(|run| run.seconds)) * 1e6 / TRIALS as f64;
+    println!("  {name:<28} {best:>12.4} {work:>8.3} {micros:>12.0}");
+}
+
+fn compare(problem: &Problem, seeds: u64) {
+    println!("{}: {TRIALS} trials, {seeds} seeds", problem.name);
+    println!("  {:<28} {:>12} {:>8} {:>12}", "", "median best", "work", "µs a trial");
+    let tpe = Study::minimize((problem.space)()).trials(TRIALS);
+    let mut ours = vec![("random", tpe.clone().sampler(Sampler::random())), ("TPE", tpe.clone())];
+    let mut theirs = vec!["TPE"];
+    match problem.name {
+        _ if problem.epochs > 1 => {
+            ours.push(("TPE, median", tpe.clone().pruner(Pruner::median())));
+            ours.push(("TPE, halving", tpe.clone().pruner(Pruner::halving())));
+            theirs.extend(["TPE, median", "TPE, halving"]);
+        }
+        "Conditional" => theirs.push("TPE, group"),
+        _ => ours.push(("TPE, in a file", tpe)),
+    }
+
+    for (name, study) in ours {
+        let run = |seed| search(problem, study.clone().seed(seed), name.ends_with("in a file"));
+        report(problem, &format!("pipeln {name}"), &(0..seeds).map(run).collect::<Vec<_>>());
+    }
+    for name in theirs {
+        match optuna(problem, name, seeds) {
+            Ok((version, runs)) => report(problem, &format!("Optuna {version} {name}"), &runs),
+            Err(why) => return println!("  Optuna was not measured: {why}"),
+        }
+    }
 }
 
 fn main() {
     let seeds =
         std::env::var("SEEDS").map_or(20, |seeds| seeds.parse().expect("SEEDS is a number"));
-    for problem in &PROBLEMS {
-        println!("{}, minimum {}: {TRIALS} trials, {seeds} seeds", problem.name, problem.minimum);
-        println!("  {:<24} {:>12} {:>14}", "", "median best", "µs a trial");
-        for (name, sampler, on_disk) in [
-            ("pipeln random", Sampler::random(), false),
-            ("pipeln TPE", Sampler::tpe(), false),
-            ("pipeln TPE, in a file", Sampler::tpe(), true),
-        ] {
-            report(name, (0..seeds).map(|seed| search(problem, &sampler, seed, on_disk)));
-        }
-        match optuna(problem, seeds) {
-            Ok((version, runs)) => report(&format!("Optuna {version} TPE"), runs),
-            Err(why) => println!("  Optuna was not measured: {why}"),
-        }
+    let wanted: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
+    for name in &wanted {
+        assert!(PROBLEMS.iter().any(|problem| problem.name == name), "there is no problem {name}");
     }
+    let is_wanted =
+        |problem: &&Problem| wanted.is_empty() || wanted.iter().any(|w| w == problem.name);
+    PROBLEMS.iter().filter(is_wanted).for_each(|problem| compare(problem, seeds));
 }
