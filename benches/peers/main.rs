@@ -11,6 +11,7 @@ mod http;
 mod kinds;
 mod latency;
 mod memory;
+mod numbers;
 mod shapes;
 mod table;
 mod work;
@@ -35,6 +36,7 @@ fn main() {
 
     let mut table = Table::new(words);
     kinds::run(&mut table);
+    numbers::run(&mut table);
     shapes::run(&mut table);
     chains::run(&mut table);
     latency::run(&mut table);

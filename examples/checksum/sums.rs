@@ -2,7 +2,6 @@
 
 use std::ffi::{OsStr, OsString};
 use std::io::{self, IsTerminal, Read, Write};
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -16,7 +15,7 @@ pub(crate) type Found = Result<OsString, String>;
 pub(crate) type Hashed = Result<(OsString, [u8; 32]), String>;
 
 fn complaint(path: &OsStr, error: &dyn std::error::Error) -> String {
-    format!("{}: {error}", path.as_bytes().escape_ascii())
+    format!("{}: {error}", path.as_encoded_bytes().escape_ascii())
 }
 
 /// The regular files under `dir`, found lazily and in the same order on every run.
@@ -62,7 +61,7 @@ pub(crate) fn hash(found: Found) -> Hashed {
 /// The line of `sha256sum`, which begins with a backslash if the name has an escape.
 fn line((path, digest): (OsString, [u8; 32])) -> Vec<u8> {
     let mut name = Vec::new();
-    for byte in path.as_bytes() {
+    for byte in path.as_encoded_bytes() {
         match byte {
             b'\\' => name.extend(br"\\"),
             b'\n' => name.extend(br"\n"),

@@ -2,10 +2,11 @@
 //! long lulls, and drops of stages and of items that panic.
 //!
 //! `PIPELN_CHAOS_RUNS` says how many pipelines to run, and `PIPELN_CHAOS_SEED` the first one's
-//! seed. A seed fixes a pipeline and its faults, though not their timing.
-#![cfg(target_os = "linux")]
+//! seed. A seed fixes a pipeline and its faults, though not their timing. Leaks are counted,
+//! and workers killed from outside, on Linux alone.
 #![allow(unreachable_pub)]
 
+#[cfg(target_os = "linux")]
 #[path = "../common/census.rs"]
 mod census;
 #[path = "../common/mod.rs"]
@@ -21,9 +22,8 @@ mod shapes;
 mod source;
 mod work;
 
-use census::Census;
-
 /// Waiting for everything to wind down takes longer than most pipelines do.
+#[cfg(target_os = "linux")]
 const CENSUS_EVERY: u64 = 25;
 
 fn setting(name: &str, default: u64) -> u64 {
@@ -33,11 +33,14 @@ fn setting(name: &str, default: u64) -> u64 {
 #[test]
 fn every_item_is_accounted_for_and_nothing_leaks_or_hangs() {
     let (first, runs) = (setting("PIPELN_CHAOS_SEED", 0), setting("PIPELN_CHAOS_RUNS", 150));
-    let (before, mut whole) = (Census::at_rest(), 0);
-    for (done, seed) in (1..=runs).zip(first..) {
+    #[cfg(target_os = "linux")]
+    let before = census::Census::at_rest();
+    let mut whole = 0;
+    for seed in first..first + runs {
         let checked = std::panic::catch_unwind(|| {
             let whole = common::watchdog(move || run::Run::new(seed).check());
-            if done % CENSUS_EVERY == 0 || done == runs {
+            #[cfg(target_os = "linux")]
+            if (first + runs - 1 - seed) % CENSUS_EVERY == 0 {
                 before.is_restored();
             }
             whole

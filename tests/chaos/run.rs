@@ -7,7 +7,6 @@ use fastrand::Rng;
 use futures::StreamExt;
 use pipeln::Error;
 use pipeln::prelude::*;
-use rustix::process::{Pid, Signal, kill_process};
 use tokio::runtime::Builder;
 use tokio_util::sync::CancellationToken;
 
@@ -186,11 +185,10 @@ fn interfere(upset: Upset, pause: Duration, stop: &CancellationToken) {
         std::thread::sleep(pause);
         stop.cancel();
     }
+    #[cfg(target_os = "linux")]
     if upset == Upset::Kill {
-        let victim = fastrand::choice(crate::census::children());
-        if let Some(pid) = victim.and_then(|pid| Pid::from_raw(pid as i32)) {
-            // It may have ended by itself.
-            let _ = kill_process(pid, Signal::KILL);
-        }
+        fastrand::choice(crate::census::children())
+            .into_iter()
+            .for_each(crate::common::processes::kill);
     }
 }

@@ -6,7 +6,6 @@ use fastrand::Rng;
 use futures::{FutureExt, stream};
 use pipeln::prelude::*;
 use pipeln::{Error, ErrorKind, Step, kind};
-use rustix::process::{Signal, getpid, kill_process};
 use serde::{Deserialize, Serialize};
 
 use crate::common::{Log, PATIENCE, ms};
@@ -215,7 +214,7 @@ fn strike(fault: ErrorKind) -> &'static str {
     match fault {
         // Without the panic hook, which would print each one.
         ErrorKind::Panicked => std::panic::resume_unwind(Box::new(INJECTED)),
-        ErrorKind::Crashed => kill_process(getpid(), Signal::KILL).unwrap(),
+        ErrorKind::Crashed => crate::common::processes::die(),
         _ => {}
     }
     INJECTED

@@ -1,7 +1,6 @@
 //! Which items count as the same, and the items and results that cannot be stored.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use pipeln::ErrorKind::*;
@@ -57,7 +56,11 @@ watched! {
 
     fn an_item_that_cannot_be_hashed_fails_alone() {
         let (job, (send, letters)) = (Job::new(), std::sync::mpsc::channel());
-        let bad = PathBuf::from(std::ffi::OsString::from_vec(vec![0xFF]));
+        #[cfg(unix)]
+        let bad: std::ffi::OsString = std::os::unix::ffi::OsStringExt::from_vec(vec![0xFF]);
+        #[cfg(windows)]
+        let bad: std::ffi::OsString = std::os::windows::ffi::OsStringExt::from_wide(&[0xD800]);
+        let bad = PathBuf::from(bad);
         let items = ["a".into(), bad.clone(), "bc".into()];
         let step = thread::map(|path: PathBuf| path.as_os_str().len()).checkpoint(&job.path, KEY);
         assert_error((items.clone() | step.clone()).wait(), Codec, &["UTF-8"]);

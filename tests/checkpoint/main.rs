@@ -1,5 +1,4 @@
 //! Checkpoints: what is stored, what runs again, and what the file puts up with.
-#![cfg(unix)]
 
 #[path = "../faults/alone.rs"]
 #[allow(dead_code, unreachable_pub)]
@@ -13,6 +12,8 @@ mod common;
 
 mod files;
 mod items;
+// Permission bits, and locks that the close of any descriptor drops, are Unix's.
+#[cfg(unix)]
 mod locks;
 mod programs;
 mod property;

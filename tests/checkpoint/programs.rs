@@ -8,10 +8,9 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use pipeln::{ErrorKind, Step, kind, prelude::*};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use pipeln::{Step, kind, prelude::*};
 
-use crate::alone::{alone, output, rerun};
+use crate::alone::{output, rerun};
 use crate::common::*;
 use crate::support::*;
 
@@ -149,10 +148,13 @@ watched! {
         assert_eq!(job.keys(), [("key 0".into(), 1000), ("key 1".into(), 1000)]);
     }
 
+    #[cfg(unix)]
     fn a_disk_that_fills_up_is_an_error_and_loses_nothing_that_was_seen() {
+        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
         // A limit on the size of files stands for the disk. With a handler for its signal, a write
         // beyond it fails.
-        alone(|| {
+        crate::alone::alone(|| {
             let runtime = tokio::runtime::Runtime::new().unwrap();
             let _inside = runtime.enter();
             let _handler = tokio::signal::unix::signal(libc::SIGXFSZ.into()).unwrap();
@@ -167,7 +169,7 @@ watched! {
                 let mut seen = run(1);
                 setrlimit(Resource::Fsize, plenty).unwrap();
                 let words = [job.path.to_str().unwrap(), "full"];
-                assert_error(seen.pop().unwrap(), ErrorKind::Storage, &words);
+                assert_error(seen.pop().unwrap(), pipeln::ErrorKind::Storage, &words);
 
                 let fills = Vec::from_iter(run(2).into_iter().map(|result| result.unwrap()[0]));
                 assert!(fills[..seen.len()].iter().all(|&fill| fill == 1));

@@ -18,11 +18,6 @@ pub fn stat(pid: impl std::fmt::Display) -> Option<Vec<String>> {
     Some(stat.rsplit_once(") ")?.1.split(' ').map(Into::into).collect())
 }
 
-/// Whether a process has ended, whether or not it has been reaped.
-pub fn is_dead(pid: impl std::fmt::Display) -> bool {
-    stat(pid).is_none_or(|fields| fields[0] == "Z")
-}
-
 /// This process's children, zombies included.
 pub fn children() -> Vec<u32> {
     let names = std::fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.file_name());

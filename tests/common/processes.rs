@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-pub use system::{is_dead, kill, peak_memory};
+pub use system::{is_dead, kill, peak_memory, press_ctrl_c};
 
 const SLEEPER: &str = "PIPELN_TEST_SLEEPER";
 
@@ -52,6 +52,12 @@ mod system {
         let _ = kill_process(Pid::from_raw(pid as i32).unwrap(), Signal::KILL);
     }
 
+    /// Does what a terminal does, to the group that `leader` leads.
+    pub fn press_ctrl_c(leader: u32) {
+        rustix::process::kill_process_group(Pid::from_raw(leader as i32).unwrap(), Signal::INT)
+            .unwrap();
+    }
+
     fn state(pid: impl Display) -> Option<char> {
         if cfg!(target_os = "linux") {
             let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
@@ -96,8 +102,30 @@ mod system {
     use std::os::windows::io::{AsRawHandle, FromRawHandle, OwnedHandle};
 
     use windows_sys::Win32::Foundation::WAIT_OBJECT_0;
+    use windows_sys::Win32::System::Console::*;
     use windows_sys::Win32::System::ProcessStatus::*;
     use windows_sys::Win32::System::Threading::*;
+
+    const PRESS: &str = "PIPELN_TEST_CTRL_C";
+
+    /// Does what the console of `pid` does. Only a process on that console can, so one is started.
+    pub fn press_ctrl_c(pid: u32) {
+        let mut presser = std::process::Command::new(std::env::current_exe().unwrap());
+        assert!(presser.env(PRESS, pid.to_string()).status().unwrap().success());
+    }
+
+    #[ctor::ctor(unsafe)]
+    fn press_if_asked() {
+        let Ok(pid) = std::env::var(PRESS) else { return };
+        // SAFETY: none of the calls takes a pointer that is not null.
+        let is_pressed = unsafe {
+            FreeConsole();
+            AttachConsole(pid.parse().unwrap()) != 0
+                && SetConsoleCtrlHandler(None, 1) != 0
+                && GenerateConsoleCtrlEvent(CTRL_C_EVENT, 0) != 0
+        };
+        std::process::exit((!is_pressed).into());
+    }
 
     fn open(pid: u32) -> Option<OwnedHandle> {
         // SAFETY: a handle that is not null is new.

@@ -1,5 +1,4 @@
 //! The four kinds, the ways to read a stage, and the bounds.
-#![cfg(unix)]
 
 #[path = "../common/mod.rs"]
 mod common;

@@ -1,5 +1,4 @@
 //! The examples, run as a user would run them.
-#![cfg(unix)]
 
 #[path = "../common/mod.rs"]
 mod common;

@@ -41,7 +41,7 @@ pub fn alone(test: impl FnOnce()) {
     assert!(output(&mut rerun()).contains("1 passed"));
 }
 
-/// A program in a process group of its own, as a shell would start it. A drop kills it.
+/// A program in a process group or on a console of its own. A drop kills it.
 pub struct Foreground {
     pub process: Child,
     output: BufReader<ChildStdout>,
@@ -51,6 +51,11 @@ impl Foreground {
     pub fn start(command: &mut Command) -> Self {
         #[cfg(unix)]
         std::os::unix::process::CommandExt::process_group(command, 0);
+        #[cfg(windows)]
+        std::os::windows::process::CommandExt::creation_flags(
+            command,
+            windows_sys::Win32::System::Threading::CREATE_NO_WINDOW,
+        );
         command.stdin(Stdio::piped()).stdout(Stdio::piped());
         let mut process = command.spawn().unwrap();
         Self { output: BufReader::new(process.stdout.take().unwrap()), process }
@@ -62,12 +67,8 @@ impl Foreground {
         lines.find_map(|line| Some(line.split_once(prefix)?.1.to_owned()))
     }
 
-    /// Does what a terminal does.
-    #[cfg(unix)]
     pub fn press_ctrl_c(&self) {
-        use rustix::process::{Pid, Signal, kill_process_group};
-
-        kill_process_group(Pid::from_child(&self.process), Signal::INT).unwrap();
+        crate::common::processes::press_ctrl_c(self.process.id());
     }
 }
 

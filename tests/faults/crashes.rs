@@ -4,17 +4,10 @@ use std::sync::mpsc::channel;
 
 use pipeln::ErrorKind::{Config, Crashed, Panicked, TimedOut};
 use pipeln::prelude::*;
-use rustix::process::Signal;
 
-use crate::census::{is_dead, stat};
-use crate::common::processes::signal;
+use crate::common::processes::*;
 use crate::common::*;
 use crate::script::all_but;
-
-fn die() -> ! {
-    signal(std::process::id(), Signal::KILL);
-    unreachable!()
-}
 
 fn overflow(depth: u64) -> u64 {
     let frame = std::hint::black_box([depth; 512]);
@@ -23,8 +16,11 @@ fn overflow(depth: u64) -> u64 {
 
 fn die_by(way: u64) {
     // A core file would be litter.
-    let none = rustix::process::Rlimit { current: Some(0), maximum: Some(0) };
-    rustix::process::setrlimit(rustix::process::Resource::Core, none).unwrap();
+    #[cfg(unix)]
+    {
+        let none = rustix::process::Rlimit { current: Some(0), maximum: Some(0) };
+        rustix::process::setrlimit(rustix::process::Resource::Core, none).unwrap();
+    }
     match way {
         0 => die(),
         1 => std::process::abort(),
@@ -50,7 +46,8 @@ fn ask_pids(
 
 watched! {
     fn a_death_is_crashed_with_the_signal_or_code() {
-        for (way, words) in (0..).zip(["SIGKILL", "SIGABRT", "SIGSEGV", "code 7", "code 0"]) {
+        let deaths = if cfg!(windows) { ["code 1", "abort", "stack overflow"] } else { ["SIGKILL", "SIGABRT", "SIGSEGV"] };
+        for (way, words) in (0..).zip(deaths.into_iter().chain(["code 7", "code 0"])) {
             let error = ([way] | process::each(die_by)).wait().unwrap_err();
             assert_eq!(error.kind(), Crashed);
             assert!(error.to_string().contains(words), "{error}");
@@ -128,16 +125,17 @@ watched! {
         let mut ask = ask_pids(|step| step.boxed());
         for _ in 0..10 {
             let pid = ask();
-            signal(pid, Signal::KILL);
+            kill(pid);
             eventually("its death", || is_dead(pid));
         }
     }
 
+    #[cfg(unix)]
     fn under_a_timeout_a_worker_that_is_stopped_while_idle_is_replaced() {
         let mut ask = ask_pids(|step| step.timeout(ms(1_000)).boxed());
         let pid = ask();
-        signal(pid, Signal::STOP);
-        eventually("its stop", || stat(pid).is_none_or(|fields| fields[0] == "T"));
+        signal(pid, rustix::process::Signal::STOP);
+        eventually("its stop", || is_stopped(pid) || is_dead(pid));
         assert_ne!(ask(), pid);
     }
 
@@ -145,7 +143,7 @@ watched! {
         for crash in [false, true] {
             let (log, _folder) = Log::new();
             let step = process::with(log.clone()).on_start(|log, _| {
-                let child = std::process::Command::new("sleep").arg("100").spawn().unwrap();
+                let child = sleeper().spawn().unwrap();
                 log.add(child.id());
                 child
             });
@@ -162,7 +160,7 @@ watched! {
             std::thread::park();
         })));
         let pid = ([()] | hang).into_iter().next().unwrap().unwrap();
-        eventually("its death", || stat(pid).is_none());
+        eventually("its death", || is_dead(pid));
     }
 
     fn recycle_after_replaces_a_worker_after_exactly_that_many() {

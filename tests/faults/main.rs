@@ -1,19 +1,22 @@
 //! What goes wrong in pipelines, and the options that deal with it.
-#![cfg(target_os = "linux")]
 #![allow(unreachable_pub)]
 
+#[cfg(target_os = "linux")]
 #[path = "../common/census.rs"]
 mod census;
 #[path = "../common/mod.rs"]
 mod common;
 
 mod alone;
+#[cfg(unix)]
 mod builds;
+#[cfg(target_os = "linux")]
 mod corrupt;
 mod crashes;
 mod crossing;
 mod drain;
 mod memory;
+#[cfg(target_os = "linux")]
 mod resources;
 mod script;
 mod short;

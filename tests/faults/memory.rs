@@ -3,17 +3,14 @@
 use pipeln::ErrorKind::{Codec, Config};
 use pipeln::Step;
 use pipeln::prelude::*;
-use rustix::process::{Resource, Rlimit, setrlimit};
 
 use crate::alone::alone;
 use crate::common::*;
 
 const MIB: usize = 1 << 20;
 
-fn peak_mb() -> u64 {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() * 1024 / 1_000_000
+fn peak_mb() -> usize {
+    processes::peak_memory() / 1_000_000
 }
 
 fn blob(size: usize) -> Vec<u8> {
@@ -74,8 +71,13 @@ watched! {
 
     fn what_is_past_a_limit_is_refused_under_a_memory_cap() {
         alone(|| {
-            let cap = Some(3 << 30);
-            setrlimit(Resource::Data, Rlimit { current: cap, maximum: cap }).unwrap();
+            #[cfg(target_os = "linux")]
+            {
+                use rustix::process::{Resource, Rlimit, setrlimit};
+
+                let cap = Some(3 << 30);
+                setrlimit(Resource::Data, Rlimit { current: cap, maximum: cap }).unwrap();
+            }
             let (threads, processes) = (thread::map(|x: u64| x), process::map(|x: u64| x));
             for (step, limit) in [
                 (threads.clone().workers(10_001).boxed(), "10000 threads"),

@@ -1,21 +1,21 @@
 //! A whole program as its user sees it: signals, standard streams, and its file.
 
 use std::io::{Read, Write};
-use std::os::unix::process::ExitStatusExt;
-use std::process::Command;
+use std::process::{Command, ExitStatus};
 
 use pipeln::prelude::*;
 
 use crate::alone::*;
-use crate::census::is_dead;
+use crate::common::processes::{is_dead, sleeper};
 use crate::common::*;
 
-/// Runs a program whose two workers hang, ends it by `end`, and gives the signal that it died of.
-fn workers_end_with_the_program(end: fn(&mut Foreground)) -> Option<i32> {
+/// Runs a program whose two workers wait for children, ends it by `end`, and gives its status.
+fn workers_end_with_the_program(end: fn(&mut Foreground)) -> ExitStatus {
     if is_alone() {
         let hang = process::each(|_: u64| {
-            println!("worker {}", std::process::id());
-            std::thread::sleep(PATIENCE);
+            let mut child = sleeper().spawn().unwrap();
+            println!("worker {} {}", std::process::id(), child.id());
+            child.wait().unwrap();
         });
         ((0..2) | hang.workers(2)).wait().unwrap();
     }
@@ -23,8 +23,10 @@ fn workers_end_with_the_program(end: fn(&mut Foreground)) -> Option<i32> {
     let workers = [(); 2].map(|()| program.next_after("worker ").unwrap());
     end(&mut program);
     let status = program.process.wait().unwrap();
-    eventually("the workers' end", || workers.iter().all(is_dead));
-    status.signal()
+    eventually("the workers' end", || {
+        workers.iter().flat_map(|pids| pids.split_whitespace()).all(is_dead)
+    });
+    status
 }
 
 /// A folder of `files` for the `convert` example, and the command that converts them.
@@ -41,11 +43,12 @@ fn convert(files: &[(String, &str)]) -> (Command, tempfile::TempDir) {
 
 watched! {
     fn ctrl_c_with_no_handler_ends_the_program_and_its_workers() {
-        assert_eq!(workers_end_with_the_program(|program| program.press_ctrl_c()), Some(libc::SIGINT));
+        let status = workers_end_with_the_program(|program| program.press_ctrl_c());
+        assert!(status.to_string().contains(if cfg!(windows) { "0xc000013a" } else { "SIGINT" }), "{status}");
     }
 
     fn no_worker_outlives_a_parent_that_is_killed() {
-        assert_eq!(workers_end_with_the_program(|program| program.process.kill().unwrap()), Some(libc::SIGKILL));
+        assert!(!workers_end_with_the_program(|program| program.process.kill().unwrap()).success());
     }
 
     fn ctrl_c_with_stop_on_lets_workers_finish_their_items() {
@@ -84,7 +87,12 @@ watched! {
         assert_eq!(output(rerun().stdin(input)).matches('~').count(), 2_000_000);
     }
 
+    #[cfg(target_os = "linux")]
     fn a_new_worker_runs_the_old_build_after_its_file_is_replaced() {
+        if !processes::is_linux() {
+            // The fallback refuses instead, as the suite `process` checks.
+            return;
+        }
         let exe = std::env::current_exe().unwrap();
         if is_alone() {
             let step = process::map(|x: u64| x).recycle_after(1).maxsize(0);
@@ -115,7 +123,7 @@ watched! {
 
     fn ctrl_c_drains_the_convert_example() {
         // Their lines are more than a pipe holds, so the program cannot be done before the signal.
-        let files: Vec<_> = (0..1_000).map(|n| (format!("{n:0200}"), "text")).collect();
+        let files: Vec<_> = (0..1_000).map(|n| (format!("{n:0150}"), "text")).collect();
         let (mut command, folder) = convert(&files);
         let mut program = Foreground::start(&mut command);
         program.next_after("wrote ").unwrap();

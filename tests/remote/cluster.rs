@@ -69,6 +69,7 @@ watched! {
         side_by_side([("small", (WORK, kill)), ("large", (OBJECTS, kill))], lose_the_leader);
     }
 
+    #[cfg(unix)]
     fn every_item_arrives_once_though_the_leader_freezes() {
         let freeze = Server::freeze as fn(&mut _);
         side_by_side([("small", (WORK, freeze)), ("large", (OBJECTS, freeze))], lose_the_leader);

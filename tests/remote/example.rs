@@ -1,6 +1,5 @@
 //! The example `remote_checksum`.
 
-use std::os::unix::ffi::OsStrExt;
 use std::process::{Command, Stdio};
 
 use crate::common::{example, watched};
@@ -14,7 +13,7 @@ watched! {
         for n in 0..60 {
             std::fs::write(tree.join(["", "deep", "deep/er"][n % 3]).join(n.to_string()), "x".repeat(n * n)).unwrap();
         }
-        std::fs::write(tree.join(std::ffi::OsStr::from_bytes(b"new\nline")), "").unwrap();
+        std::fs::write(tree.join(if cfg!(unix) { "new\nline" } else { "new line" }), "").unwrap();
 
         // It is in another directory, and ends by itself a minute after its broker at the latest.
         let mut serve = Command::new(example("remote_checksum"));
@@ -29,8 +28,11 @@ watched! {
         let misused = run("remote_checksum", &["run"]);
         assert!(!misused.status.success() && misused.stderr.starts_with(b"checksum: usage"));
 
-        let pid = rustix::process::Pid::from_child(&worker.0);
-        rustix::process::kill_process(pid, rustix::process::Signal::INT).unwrap();
-        assert!(worker.0.wait().unwrap().success());
+        assert!(worker.0.try_wait().unwrap().is_none());
+        #[cfg(unix)]
+        {
+            crate::common::processes::signal(worker.0.id(), rustix::process::Signal::INT);
+            assert!(worker.0.wait().unwrap().success());
+        }
     }
 }

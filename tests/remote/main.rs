@@ -1,5 +1,4 @@
 //! Remote steps and workers, against a real `nats-server`.
-#![cfg(unix)]
 #![allow(unreachable_pub)]
 
 #[path = "../common/mod.rs"]

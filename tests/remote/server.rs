@@ -1,4 +1,4 @@
-//! A real `nats-server` on loopback, which ends when its owner does, however that ends.
+//! A real `nats-server` on loopback, which ends with its owner: on Unix, however that ends.
 #![allow(dead_code, unreachable_pub)]
 
 use std::fs::{self, File};
@@ -34,12 +34,16 @@ const FROM_DEBIAN: &str = r#"
 
 static EXECUTABLE: LazyLock<Result<PathBuf, String>> = LazyLock::new(|| {
     let path = std::env::var_os("PATH").unwrap_or_default();
-    let mut on_path = std::env::split_paths(&path).map(|folder| folder.join("nats-server"));
+    let mut on_path = std::env::split_paths(&path)
+        .map(|folder| folder.join("nats-server").with_extension(std::env::consts::EXE_EXTENSION));
     on_path.find(|file| file.is_file()).map_or_else(install, Ok)
 });
 
 /// Installs the server under `target/`, once for all tests that run at the same time.
 fn install() -> Result<PathBuf, String> {
+    if !cfg!(target_os = "linux") {
+        return Err("put `nats-server` on PATH (https://nats.io/download)".into());
+    }
     let home = Path::new(env!("CARGO_TARGET_TMPDIR"));
     let installed = home.join("nats-server-debian");
     fs::create_dir_all(home).unwrap();
@@ -121,11 +125,15 @@ impl Server {
     pub fn kill(&mut self) {
         if let Some(mut shell) = self.shell.take() {
             drop(shell.stdin.take());
+            if !cfg!(unix) {
+                let _ = shell.kill();
+            }
             let _ = shell.wait();
         }
     }
 
     /// Stops the server with its connections open, as when its machine hangs or is cut off.
+    #[cfg(unix)]
     pub fn freeze(&mut self) {
         writeln!(self.shell.as_mut().unwrap().stdin.as_mut().unwrap(), "STOP").unwrap();
     }
@@ -153,8 +161,11 @@ impl Server {
         let executable = EXECUTABLE.as_ref().unwrap_or_else(|why| panic!("{why}"));
         let (folder, port) = (self.folder.path(), self.port.to_string());
         let log = folder.join("log");
-        let mut command = Command::new("sh");
-        command.args(["-c", SUPERVISOR, "sh"]).arg(executable).current_dir(folder);
+        let mut command = Command::new(if cfg!(unix) { Path::new("sh") } else { executable });
+        if cfg!(unix) {
+            command.args(["-c", SUPERVISOR, "sh"]).arg(executable);
+        }
+        command.current_dir(folder);
         command.args(["-c", "server.conf", "-a", "127.0.0.1", "-p", &port]);
         command.args(self.jetstream.then_some(["-js", "-sd", "."]).into_iter().flatten());
         command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(File::create(&log).unwrap());

@@ -1,5 +1,4 @@
 //! Merges, branches, the `flow` steps, live sources, keys, limits and `serial()`.
-#![cfg(unix)]
 #![allow(clippy::redundant_closure, reason = "`f!` needs a closure, to make it async")]
 
 #[path = "../common/mod.rs"]

@@ -1,5 +1,4 @@
 //! The `tune` module, as its users see it.
-#![cfg(unix)]
 
 #[path = "../common/mod.rs"]
 mod common;

@@ -1,5 +1,4 @@
 //! Reports, progress, diagrams, tracing and `autoscale`.
-#![cfg(unix)]
 
 #[path = "../common/mod.rs"]
 mod common;
@@ -41,7 +40,14 @@ fn assert_limit(report: &Report, step: Option<&str>, words: &str) {
 
 /// Computes for about this long on an idle core, and for longer on a busy one.
 fn compute(time: Duration) {
-    let used = || rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
-    let until = Duration::try_from(used()).unwrap() + time;
-    while Duration::try_from(used()).unwrap() < until {}
+    #[cfg(unix)]
+    let used = || {
+        Duration::try_from(rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime))
+            .unwrap()
+    };
+    // Windows counts a thread's time in ticks of 16 ms.
+    #[cfg(not(unix))]
+    let used = std::time::Instant::now;
+    let until = used() + time;
+    while used() < until {}
 }
