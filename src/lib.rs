@@ -73,6 +73,8 @@ mod pages {
     mod failure {}
     #[doc = include_str!("../docs/guide.md")]
     mod guide {}
+    #[doc = include_str!("../docs/process.md")]
+    mod process {}
     #[doc = include_str!("../docs/shapes.md")]
     mod shapes {}
     #[cfg(feature = "remote")]

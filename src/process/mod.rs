@@ -28,7 +28,8 @@
 //! ```
 //!
 //! A worker does not run `main`, so it has none of what `main` sets up: see [`init`]. It shares
-//! the program's standard output and error, and its standard input is empty.
+//! the program's standard output and error, and its standard input is empty. Large arrays cross
+//! without a copy as a [`Buffer`].
 
 mod buffer;
 mod child;
