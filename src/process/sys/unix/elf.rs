@@ -64,10 +64,8 @@ pub(super) fn signature() -> Option<Signature> {
     let of = |part: &Segment| {
         let start = std::ptr::with_exposed_provenance(part.address);
         // SAFETY: both sorts of segment are mapped, and unchanged, for the life of the program.
-        Signature {
-            offset: part.offset,
-            bytes: unsafe { std::slice::from_raw_parts(start, part.file_len) },
-        }
+        let bytes = unsafe { std::slice::from_raw_parts(start, part.file_len) };
+        Signature { offset: part.offset, bytes }
     };
     let notes = SEGMENTS.iter().filter(|part| part.kind == NOTES && is_in_executable(part.address));
     let code = || SEGMENTS.iter().find(|part| part.kind == LOAD && part.flags & EXECUTABLE != 0);
