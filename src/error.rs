@@ -37,6 +37,8 @@ pub enum ErrorKind {
     Config,
     /// A checkpoint or study file could not be opened, read or written.
     Storage,
+    /// The future of [`cancel_on`](crate::Stage::cancel_on) ended.
+    Cancelled,
 }
 
 impl ErrorKind {
@@ -49,6 +51,7 @@ impl ErrorKind {
             Self::Codec => "could not encode or decode an item",
             Self::Config => "cannot run",
             Self::Storage => "could not use its file",
+            Self::Cancelled => "was cancelled",
         }
     }
 }
@@ -79,6 +82,9 @@ struct Inner {
     step: Option<Arc<str>>,
     /// Where it happened, when that is not the step's function: "`on_start`", "the source".
     place: Option<&'static str>,
+    /// The failed item's place in its step's input, and what `label` calls it.
+    position: Option<u64>,
+    label: Option<String>,
     #[source]
     cause: Cause,
 }
@@ -107,6 +113,19 @@ impl Error {
         self.0.step.as_deref()
     }
 
+    /// The failed item's place in its step's input, from 0, or `None` if the error is about no
+    /// item. [`label`](crate::Step::label) puts a name for it into the message.
+    ///
+    /// ```
+    /// use pipeln::prelude::*;
+    ///
+    /// let stage = ["1", "2", "x"] | thread::try_map(|s: &str| s.parse::<u8>()).workers(2);
+    /// assert_eq!(stage.wait().unwrap_err().position(), Some(2));
+    /// ```
+    pub fn position(&self) -> Option<u64> {
+        self.0.position
+    }
+
     /// The user's own error, or the first of its causes, that is an `E`.
     ///
     /// An error from a worker process arrives as text, so it has no type to recover.
@@ -118,7 +137,7 @@ impl Error {
 
     pub(crate) fn new(kind: ErrorKind, cause: impl Into<BoxError>) -> Self {
         let cause = Cause(Arc::from(cause.into()));
-        Self(Arc::new(Inner { kind, step: None, place: None, cause }))
+        Self(Arc::new(Inner { kind, step: None, place: None, position: None, label: None, cause }))
     }
 
     pub(crate) fn failed(cause: impl Into<BoxError>) -> Self {
@@ -127,6 +146,11 @@ impl Error {
 
     pub(crate) fn config(cause: impl Into<BoxError>) -> Self {
         Self::new(ErrorKind::Config, cause)
+    }
+
+    /// The system would not give the pipeline something that it needs.
+    pub(crate) fn refused(to: &str, cause: impl fmt::Display) -> Self {
+        Self::failed(format!("could not {to}: {cause}"))
     }
 
     pub(crate) fn panicked(payload: Box<dyn Any + Send>) -> Self {
@@ -153,17 +177,36 @@ impl Error {
         self
     }
 
+    /// Names the item, unless one is named already.
+    pub(crate) fn about_item(mut self, position: u64, label: Option<String>) -> Self {
+        if self.0.position.is_none() {
+            let inner = Arc::make_mut(&mut self.0);
+            (inner.position, inner.label) = (Some(position), label);
+        }
+        self
+    }
+
     /// The cause and its own causes on one line: the form in which an error leaves a process.
     pub(crate) fn cause_text(&self) -> String {
-        let mut text = self.0.cause.to_string();
-        for cause in std::iter::successors(self.0.cause.source(), |&error| error.source()).take(64)
-        {
-            let cause = cause.to_string();
+        let mut parts = self.deeper_causes();
+        parts.insert(0, self.0.cause.to_string());
+        parts.join(": ")
+    }
+
+    /// What lies behind the user's error, less what the message before already ends with.
+    fn deeper_causes(&self) -> Vec<String> {
+        // An error may be its own cause.
+        const MAX_DEPTH: usize = 64;
+
+        let (mut text, mut causes) = (self.0.cause.to_string(), Vec::new());
+        let chain = std::iter::successors(self.0.cause.source(), |&error| error.source());
+        for cause in chain.take(MAX_DEPTH).map(ToString::to_string) {
             if !text.ends_with(&cause) {
-                text = format!("{text}: {cause}");
+                text.clone_from(&cause);
+                causes.push(cause);
             }
         }
-        text
+        causes
     }
 }
 
@@ -176,9 +219,12 @@ pub(crate) fn panic_message(payload: &(dyn Any + Send)) -> String {
 impl fmt::Display for Inner {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (phrase, cause) = (self.kind.phrase(), &*self.cause);
+        let item = self.label.as_ref().map_or_else(String::new, |label| format!(" on {label}"));
         match (&self.step, self.place) {
-            (Some(step), Some(place)) => write!(f, "step `{step}` {phrase} in {place}: {cause}"),
-            (Some(step), None) => write!(f, "step `{step}` {phrase}: {cause}"),
+            (Some(step), Some(place)) => {
+                write!(f, "step `{step}` {phrase}{item} in {place}: {cause}")
+            }
+            (Some(step), None) => write!(f, "step `{step}` {phrase}{item}: {cause}"),
             (None, Some(place)) => write!(f, "{place} {phrase}: {cause}"),
             (None, None) => write!(f, "{cause}"),
         }
@@ -187,9 +233,15 @@ impl fmt::Display for Inner {
 
 impl fmt::Debug for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Error")
-            .field("kind", &self.0.kind)
-            .field("message", &self.to_string())
-            .finish()
+        let mut fields = f.debug_struct("Error");
+        fields.field("kind", &self.0.kind).field("message", &self.to_string());
+        if let Some(position) = self.0.position {
+            fields.field("position", &position);
+        }
+        let causes = self.deeper_causes();
+        if !causes.is_empty() {
+            fields.field("causes", &causes);
+        }
+        fields.finish()
     }
 }

@@ -34,7 +34,7 @@ pub mod tune;
 mod verbs;
 
 pub use branch::concat;
-pub use engine::{Limit, Status, Worker};
+pub use engine::{Limit, Status, Worker, is_cancelled};
 pub use error::{Error, ErrorKind, Result};
 #[cfg(feature = "progress")]
 pub use monitor::suspend_bars;

@@ -1,7 +1,6 @@
 //! What `process`, `thread` and `sync` share: a blocking function with its state, and a way to
 //! run one on the thread that pulls.
 
-mod gate;
 mod inline;
 mod runner;
 mod runner_cell;

@@ -19,6 +19,12 @@ pub(crate) trait Runner<T, U> {
     /// Drops what is left of a `flat_map`'s item.
     fn abort(&mut self) {}
 
+    /// The worker's last result, which stems from all of its items. Called once, before
+    /// `finish`, unless the step has stopped.
+    fn flush(&mut self) -> Option<U> {
+        None
+    }
+
     /// Runs `on_done`, and drops the state.
     fn finish(self: Box<Self>, status: Status);
 

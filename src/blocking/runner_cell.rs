@@ -12,7 +12,7 @@ pub(crate) trait RunnerCell<T, U>: Send + 'static {
 
     fn get(&mut self) -> Result<&mut Self::Runner>;
 
-    fn finish(self);
+    fn finish(self, status: Status);
 }
 
 impl<T, U, R: Runner<T, U> + Send + 'static> RunnerCell<T, U> for Box<R> {
@@ -23,8 +23,8 @@ impl<T, U, R: Runner<T, U> + Send + 'static> RunnerCell<T, U> for Box<R> {
         Ok(self)
     }
 
-    fn finish(self) {
-        Runner::finish(self, Status::LAST);
+    fn finish(self, status: Status) {
+        Runner::finish(self, status);
     }
 }
 
@@ -44,9 +44,9 @@ impl<T: 'static, U: 'static> RunnerCell<T, U> for Bound<T, U> {
         Ok(&mut ***self)
     }
 
-    fn finish(self) {
+    fn finish(self, status: Status) {
         if self.valid() {
-            self.take().finish(Status::LAST);
+            self.take().finish(status);
         } else {
             // Not even its `Drop` may run on this thread.
             std::mem::forget(self);

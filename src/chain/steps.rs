@@ -113,7 +113,7 @@ impl Chain {
                 }
                 None => node.link.launch(pull, context, &scopes[index]),
             };
-            pull = launched.map_err(|error| meter.blame(error))?.probed(meter);
+            pull = launched.map_err(|error| meter.blame(error))?.instrumented(meter);
         }
         Ok(pull)
     }

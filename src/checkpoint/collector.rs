@@ -116,7 +116,7 @@ impl<T: Send + 'static, U: Serialize + DeserializeOwned + 'static> Collector<T, 
         let identity = error.is_none().then_some(job.identity);
         let done = Done { place: job.place, record, end: self.shared.end(error) };
         self.ended.push((seq, identity, job.slot, done));
-        job.attempt.close(&self.shared.context)
+        job.attempt.succeed(&self.shared.rules, &self.shared.context)
     }
 
     fn publish(&mut self, pulled: Pulled) {

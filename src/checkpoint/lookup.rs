@@ -138,7 +138,7 @@ impl<T: Serialize + Send + 'static> Lookup<T> {
                 Err(error) => {
                     let lane = self.lane(item)?;
                     let mut attempt = Attempt::default();
-                    attempt.kept = self.items.pop_front();
+                    attempt.item = self.items.pop_front();
                     let error = self.shared.reject(error, &mut attempt)?;
                     self.sorted.push((
                         lane,
@@ -166,7 +166,7 @@ impl<T: Serialize + Send + 'static> Lookup<T> {
                 Found::Miss(identity) => {
                     let mut attempt = Attempt::default();
                     if rules.dead_letter.is_some() {
-                        rules.keep(context, &self.items[0], &mut attempt)?;
+                        attempt.keep(rules, context, &self.items[0])?;
                     }
                     self.misses.take_from(&mut self.items, 1);
                     Sorted::Miss(identity, attempt)

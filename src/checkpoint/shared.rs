@@ -14,7 +14,7 @@ use std::sync::Condvar;
 use super::state::State;
 use super::store::Location;
 use crate::engine::pool::StepOptions;
-use crate::engine::{Attempt, Decision, Mutex, Rules, StepContext, Stopped, discard, wake_fn};
+use crate::engine::{Attempt, Mutex, Rules, StepContext, Stopped, discard, wake_fn};
 use crate::{Error, Result};
 
 /// The threads that wait on the state.
@@ -122,10 +122,8 @@ impl<T> Shared<T> {
     pub(super) fn reject(&self, error: Error, attempt: &mut Attempt<T>) -> Result<Error, Stopped> {
         // Another attempt would fail in the same way.
         attempt.gave = true;
-        match self.rules.judge(&self.context, error, attempt)? {
-            Decision::Drop(error) => Ok(error),
-            Decision::Retry(..) => unreachable!("an attempt that has given is not retried"),
-        }
+        let dropped = attempt.fail(&self.rules, &self.context, error)?;
+        Ok(dropped.expect("an attempt that has given is not retried"))
     }
 
     /// The end of an item, as far as the consumer wants to know.

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
 
-use super::catch;
+use super::unwind::discard;
 
 /// A queue of the user's items.
 ///
@@ -101,9 +101,4 @@ impl<T> Drop for Chunk<T> {
             }
         }
     }
-}
-
-/// Drops something of the user's after the pipeline has stopped, whatever its `Drop` does.
-pub(crate) fn discard<T>(value: T) {
-    let _ = catch(|| drop(value));
 }

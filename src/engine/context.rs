@@ -1,21 +1,21 @@
 //! What a source or step is given when it starts.
 
-use std::fmt::Display;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tracing::subscriber::NoSubscriber;
 use tracing::{Dispatch, Span};
 
-use super::{InlineTasks, Meter, Role, Scope, Stopped, runtime};
+use super::clock;
+use super::inline_task::InlineTasks;
+use super::lock::wake_fn;
+use super::metrics::{Meter, Role};
+use super::runtime;
+use super::scope::{Scope, Stopped};
+use super::timer::Timer;
+use super::unwind::catch;
 use crate::{Error, ErrorKind, Result};
-
-/// Runs the user's code, and turns a panic into an error.
-#[inline]
-pub(crate) fn catch<R>(f: impl FnOnce() -> R) -> Result<R> {
-    catch_unwind(AssertUnwindSafe(f)).map_err(Error::panicked)
-}
 
 /// What the first read fixes for a whole pipeline.
 #[derive(Clone)]
@@ -99,12 +99,38 @@ impl StepContext {
         catch(f).flatten().map_err(|error| self.fail(error.at(place)))
     }
 
+    /// Stops the pipeline unless the timer that this gives is dropped within `limit`.
+    pub(crate) fn time_hook(
+        &self,
+        place: &'static str,
+        limit: Option<Duration>,
+    ) -> Result<Option<Timer>, Stopped> {
+        let Some(limit) = limit else { return Ok(None) };
+        let (mut timer, context) = (Timer::new().map_err(|error| self.fail(error))?, self.clone());
+        let expire = wake_fn(move || {
+            let cause = format!("the hook ran for more than {limit:?}");
+            context.fail(Error::new(ErrorKind::TimedOut, cause).at(place));
+            context.scope.cut_grace();
+        });
+        timer.set(clock::after(clock::now(), limit), &expire);
+        Ok(Some(timer))
+    }
+
     /// Starts a thread in the caller's span. A refusal or a panic stops the pipeline.
     pub(crate) fn spawn_thread(&self, f: impl FnOnce() + Send + 'static) -> Result<(), Stopped> {
+        self.spawn_thread_with(None, f)
+    }
+
+    pub(crate) fn spawn_thread_with(
+        &self,
+        stack_size: Option<usize>,
+        f: impl FnOnce() + Send + 'static,
+    ) -> Result<(), Stopped> {
         // `f` outlives a refusal, so that what it owns cannot report a vaguer error first.
         let job = Arc::new(std::sync::Mutex::new(Some(f)));
         let (context, theirs) = (self.clone(), job.clone());
         let thread = std::thread::Builder::new().name(self.name().replace('\0', " "));
+        let thread = thread.stack_size(stack_size.unwrap_or_else(runtime::default_stack_size));
         let spawned = thread.spawn(move || {
             let f = theirs.lock().ok().and_then(|mut job| job.take());
             let _ = f.map(|f| context.guard(|| context.env.in_span(f)));
@@ -156,12 +182,5 @@ impl<F: Future<Output = ()>> Future for Spawned<F> {
         }
         this.witness.0 = None;
         std::task::Poll::Ready(())
-    }
-}
-
-impl Error {
-    /// The system would not give the pipeline something that it needs.
-    pub(crate) fn refused(to: &str, cause: impl Display) -> Self {
-        Self::new(ErrorKind::Failed, format!("could not {to}: {cause}"))
     }
 }

@@ -1,12 +1,13 @@
 //! The one protocol between steps: "give me up to `n` items", answered with a chunk.
 
-use std::any::Any;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::task::Context;
 
-use super::probe::Probe;
-use super::{Chunk, Meter, Stopped};
+use super::chunk::Chunk;
+use super::scheduler::Flow;
+use super::scope::Stopped;
+use super::shared_threads::SharedThreads;
 use crate::Error;
 
 /// A running source or step, seen from downstream.
@@ -22,29 +23,22 @@ pub(crate) trait Pull<T>: Send {
     fn next_now(&mut self) -> Option<T> {
         None
     }
+
+    /// The threads of a `thread` step that would share them with the next.
+    fn shared_threads(&self) -> Option<Arc<SharedThreads>> {
+        None
+    }
 }
 
 pub(crate) type Pulled = Result<Flow, Stopped>;
 pub(crate) type BoxPull<T> = Box<dyn Pull<T>>;
-
-/// What follows the items of one pull. Each may come with items or without.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Flow {
-    /// Pull again. Without items, this lets the caller yield during a long barren stretch.
-    More,
-    /// The waker is called when there may be more. It never comes with a [loan](Demand::spare):
-    /// only another pull returns one, and meanwhile it may come to fill a window that shrinks.
-    Wait,
-    /// That was all.
-    End,
-}
 
 /// How many items a pull may give.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Demand {
     /// How many the caller has room for: at least 1.
     pub(crate) want: usize,
-    /// How many more it would borrow. The lender counts those as its own until the next pull,
+    /// How many more it would read ahead. Upstream counts those as its own until the next pull,
     /// which is how chunks reach a caller that has no bound of its own, such as the reader.
     pub(crate) spare: usize,
     /// No exact bound applies downstream, so the user's code may run for `spare` items too.
@@ -76,6 +70,7 @@ pub(crate) trait Outlet<U>: Pull<U> {
     fn take_marks(&mut self, marks: &mut VecDeque<Mark>);
 
     /// Says that no more results of item `seq` are needed, so an endless `flat_map` can move on.
+    /// Any number of items can be cancelled at once.
     fn cancel_item(&mut self, seq: u64);
 
     /// After a stop, appends the results that were never pulled, if the step was set up to keep
@@ -94,32 +89,4 @@ pub(crate) struct Mark {
     pub(crate) results: usize,
     /// Set on an item's last mark: it is done, or it was dropped for this error.
     pub(crate) end: Option<Result<(), Error>>,
-}
-
-/// A [`BoxPull`] whose item type is hidden, so that a plan can be a flat list of any length.
-pub(crate) struct AnyPull {
-    pull: Box<dyn Any + Send>,
-    probe: fn(Self, Probe) -> Self,
-}
-
-impl AnyPull {
-    pub(crate) fn new<T: 'static>(pull: impl Pull<T> + 'static) -> Self {
-        Self::from_box(Box::new(pull))
-    }
-
-    pub(crate) fn from_box<T: 'static>(pull: BoxPull<T>) -> Self {
-        Self { pull: Box::new(pull), probe: |this, probe| Self::new(probe.on(this.typed::<T>())) }
-    }
-
-    /// Has its time kept in `meter`, if that is watched.
-    pub(crate) fn probed(self, meter: &Arc<Meter>) -> Self {
-        match Probe::new(meter) {
-            Some(probe) => (self.probe)(self, probe),
-            None => self,
-        }
-    }
-
-    pub(crate) fn typed<T: 'static>(self) -> BoxPull<T> {
-        *self.pull.downcast().expect("`|` only joins steps whose item types match")
-    }
 }

@@ -1,72 +1,40 @@
-//! What happens to an item that runs too long or fails: every policy, once, for all kinds.
+//! What the user has set about attempts: their limits and timeout, and what follows a failure.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Limits, StepContext, Stopped};
+use super::clock::Clock;
+use super::limit::Limits;
+use super::unwind::discard;
 use crate::{Error, ErrorKind, Result};
 
 type Callback<A> = Option<Arc<dyn Fn(A) + Send + Sync>>;
-type Predicate = Arc<dyn Fn(&Error) -> bool + Send + Sync>;
-/// The timeout, if any, that an item brings with it, by its place in the step's input.
-pub(crate) type ItemTimeout = Arc<dyn Fn(u64) -> Option<Duration> + Send + Sync>;
+type Inspect<A, R> = Option<Arc<dyn Fn(&A) -> R + Send + Sync>>;
+/// Something that an item brings with it, by its place in the step's input. Only for a traced step.
+type BySeq<R> = Option<Arc<dyn Fn(u64) -> R + Send + Sync>>;
 
 pub(crate) struct Rules<T> {
     pub(crate) timeout: Option<Duration>,
-    /// Shortens `timeout`, which must be set. Only for a traced step.
-    pub(crate) item_timeout: Option<ItemTimeout>,
+    /// Shortens `timeout`, which must be set.
+    pub(crate) item_timeout: BySeq<Option<Duration>>,
+    /// Asked as an item is about to begin. One that is not wanted ends with no result.
+    pub(crate) wanted: BySeq<bool>,
+    /// The position for an error, where the step sees only some of its input.
+    pub(crate) position_of: BySeq<u64>,
+    pub(crate) hook_timeout: Option<Duration>,
     pub(crate) retries: usize,
     pub(crate) backoff: Option<(Duration, Duration)>,
-    pub(crate) retry_if: Option<Predicate>,
+    pub(crate) retry_if: Inspect<Error, bool>,
     pub(crate) skip: bool,
     pub(crate) on_error: Callback<Error>,
     pub(crate) dead_letter: Callback<(T, Error)>,
     pub(crate) max_errors: Option<usize>,
-    pub(crate) limits: Limits,
+    pub(crate) label: Inspect<T, String>,
+    pub(crate) limits: Limits<T>,
     /// Set by the options that need the item after the function has consumed it.
     pub(crate) copy: Option<fn(&T) -> T>,
-}
-
-/// The running item's record.
-pub(crate) struct Attempt<T> {
-    /// A copy of the item, if the rules need one.
-    pub(crate) kept: Option<T>,
-    pub(crate) retried: usize,
-    /// Whether this attempt has given results.
-    pub(crate) gave: bool,
-    /// This attempt's running time, where it is measured.
-    pub(crate) spent: Duration,
-}
-
-impl<T> Attempt<T> {
-    /// Forgets an item that has succeeded.
-    #[inline]
-    pub(crate) fn close(&mut self, context: &StepContext) -> Result<(), Stopped> {
-        (self.retried, self.gave, self.spent) = (0, false, Duration::ZERO);
-        match self.kept.take() {
-            Some(item) => call(context, "an item's `Drop`", || drop(item)),
-            None => Ok(()),
-        }
-    }
-}
-
-impl<T> Default for Attempt<T> {
-    fn default() -> Self {
-        Self { kept: None, retried: 0, gave: false, spent: Duration::ZERO }
-    }
-}
-
-impl<T> Drop for Attempt<T> {
-    fn drop(&mut self) {
-        super::discard(self.kept.take());
-    }
-}
-
-pub(crate) enum Decision<T> {
-    /// Run the item again after this wait.
-    Retry(T, Duration),
-    /// Go on without the item.
-    Drop(Error),
+    /// What rates and backoffs go by.
+    pub(crate) clock: Clock,
 }
 
 impl<T> Rules<T> {
@@ -80,21 +48,8 @@ impl<T> Rules<T> {
 
     /// Whether an item can simply be passed to the function.
     pub(crate) fn are_plain(&self) -> bool {
-        self.timeout.is_none() && self.copy.is_none() && self.limits.is_empty()
-    }
-
-    /// Keeps what [`judge`](Self::judge) needs while the function has the item.
-    #[inline]
-    pub(crate) fn keep(
-        &self,
-        context: &StepContext,
-        item: &T,
-        attempt: &mut Attempt<T>,
-    ) -> Result<(), Stopped> {
-        if let Some(copy) = self.copy {
-            attempt.kept = Some(context.hook("an item's `Clone`", || Ok(copy(item)))?);
-        }
-        Ok(())
+        let looks_at_items = self.copy.is_some() || self.label.is_some() || self.wanted.is_some();
+        self.timeout.is_none() && !looks_at_items && self.limits.is_empty()
     }
 
     /// The timeout of the item whose place `seq` gives.
@@ -104,61 +59,8 @@ impl<T> Rules<T> {
         self.timeout.map(|timeout| own.map_or(timeout, |own| own.min(timeout)))
     }
 
-    /// Decides on an attempt that failed, and readies `attempt` for the next.
-    #[cold]
-    pub(crate) fn judge(
-        &self,
-        context: &StepContext,
-        error: Error,
-        attempt: &mut Attempt<T>,
-    ) -> Result<Decision<T>, Stopped> {
-        let (mut item, Attempt { retried, gave, .. }) = (attempt.kept.take(), &*attempt);
-        let (retried, gave) = (*retried, *gave);
-        *attempt = Attempt::default();
-        let (step, error) = (context.name(), context.blame(error));
-        let about_item = !matches!(error.kind(), ErrorKind::Config | ErrorKind::Storage);
-        if context.scope.is_stopped() {
-            super::discard(item);
-            return Err(Stopped);
-        }
-
-        let hopeful = about_item && error.kind() != ErrorKind::Codec && !gave;
-        if hopeful && retried < self.retries {
-            let wanted = || Ok(self.retry_if.as_ref().is_none_or(|retry_if| retry_if(&error)));
-            if context.hook("`retry_if`", wanted)?
-                && let Some(item) = item.take()
-            {
-                attempt.retried = retried + 1;
-                context.meter.retries.add_shared(1);
-                tracing::info!(target: "pipeln", step, retry = retried + 1, %error, "retrying an item");
-                return Ok(Decision::Retry(item, self.wait_before(retried)));
-            }
-        }
-
-        let errors = context.meter.errors.add_shared(1);
-        if !(about_item && self.skip) {
-            context.scope.fail(error);
-            super::discard(item);
-            return Err(Stopped);
-        }
-        tracing::warn!(target: "pipeln", step, %error, "dropped an item");
-        if let Some(on_error) = &self.on_error {
-            call(context, "`on_error`", || on_error(error.clone()))?;
-        }
-        match (&self.dead_letter, item) {
-            (Some(send), Some(item)) => {
-                call(context, "`dead_letter`", || send((item, error.clone())))?
-            }
-            (_, item) => call(context, "an item's `Drop`", || drop(item))?,
-        }
-        match self.max_errors {
-            Some(max) if errors > max as u64 => Err(context.scope.fail(error)),
-            _ => Ok(Decision::Drop(error)),
-        }
-    }
-
     /// Doubles with each retry, with up to half as much again at random, within both bounds.
-    fn wait_before(&self, retried: usize) -> Duration {
+    pub(super) fn wait_before(&self, retried: usize) -> Duration {
         let Some((first, max)) = self.backoff else { return Duration::ZERO };
         let base = first.saturating_mul(1 << retried.min(31));
         let high = base.saturating_add(base / 2).min(max);
@@ -175,7 +77,7 @@ pub(crate) fn in_time<R>(
     timeout: Option<Duration>,
 ) -> Result<R> {
     if timeout.is_some_and(|timeout| spent > timeout) {
-        super::discard(outcome);
+        discard(outcome);
         return Err(timed_out(timeout));
     }
     outcome
@@ -186,18 +88,14 @@ pub(crate) fn timed_out(timeout: Option<Duration>) -> Error {
     Error::new(ErrorKind::TimedOut, format!("an item ran for more than {timeout:?}"))
 }
 
-fn call(context: &StepContext, place: &'static str, f: impl FnOnce()) -> Result<(), Stopped> {
-    context.hook(place, || {
-        f();
-        Ok(())
-    })
-}
-
 impl<T> Default for Rules<T> {
     fn default() -> Self {
         Self {
             timeout: None,
             item_timeout: None,
+            wanted: None,
+            position_of: None,
+            hook_timeout: None,
             retries: 0,
             backoff: None,
             retry_if: None,
@@ -205,8 +103,10 @@ impl<T> Default for Rules<T> {
             on_error: None,
             dead_letter: None,
             max_errors: None,
+            label: None,
             limits: Limits::default(),
             copy: None,
+            clock: Clock::Real,
         }
     }
 }
@@ -215,9 +115,12 @@ impl<T> Clone for Rules<T> {
     fn clone(&self) -> Self {
         Self {
             item_timeout: self.item_timeout.clone(),
+            wanted: self.wanted.clone(),
+            position_of: self.position_of.clone(),
             retry_if: self.retry_if.clone(),
             on_error: self.on_error.clone(),
             dead_letter: self.dead_letter.clone(),
+            label: self.label.clone(),
             limits: self.limits.clone(),
             ..*self
         }

@@ -2,34 +2,72 @@
 
 use std::future::poll_fn;
 use std::pin::pin;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, OnceLock, PoisonError};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use tokio::runtime::{Builder, Handle, Runtime, RuntimeFlavor};
 
-use super::{catch, wake_fn};
+use super::lock::wake_fn;
+use super::unwind::catch;
+use super::{run_time, timer};
 use crate::{Error, Result};
 
-static SHARED: OnceLock<Runtime> = OnceLock::new();
+/// The shared runtime, with the process that has its threads.
+static SHARED: Mutex<Option<(u32, &'static Runtime)>> = Mutex::new(None);
+
+/// What a main thread has on Linux and macOS, so that code which runs in a loop runs in a step.
+const STACK_SIZE: usize = 8 << 20;
+
+/// For every thread that may run the user's code.
+pub(super) fn default_stack_size() -> usize {
+    static SIZE: OnceLock<usize> = OnceLock::new();
+    let asked = || std::env::var("RUST_MIN_STACK").ok()?.parse().ok();
+    *SIZE.get_or_init(|| asked().unwrap_or(STACK_SIZE))
+}
 
 /// The runtime of the stages that are not first read inside one.
 pub(crate) fn shared() -> Result<&'static Handle> {
-    static BUILDING: Mutex<()> = Mutex::new(());
-
-    if let Some(runtime) = SHARED.get() {
-        return Ok(runtime.handle());
-    }
-    let _building = BUILDING.lock().unwrap_or_else(PoisonError::into_inner);
-    if let Some(runtime) = SHARED.get() {
+    let mut shared = SHARED.lock().unwrap_or_else(PoisonError::into_inner);
+    let pid = PROCESS.load(Relaxed);
+    if let Some((_, runtime)) = shared.filter(|(owner, _)| *owner == pid) {
         return Ok(runtime.handle());
     }
     let refused = |cause: String| Error::refused("start the runtime and its threads", cause);
+    let mut builder = Builder::new_multi_thread();
+    builder.thread_name("pipeln").thread_stack_size(default_stack_size()).enable_all();
     // Tokio panics, where it could return an error, when it cannot have its threads.
-    let built = catch(|| Builder::new_multi_thread().thread_name("pipeln").enable_all().build());
-    let runtime = built.map_err(|panic| refused(panic.cause_text()))?;
-    let runtime = runtime.map_err(|error| refused(error.to_string()))?;
-    Ok(SHARED.get_or_init(|| runtime).handle())
+    let runtime = catch(|| builder.build()).map_err(|panic| refused(panic.cause_text()))?;
+    let runtime = Box::leak(Box::new(runtime.map_err(|error| refused(error.to_string()))?));
+    *shared = Some((pid, runtime));
+    Ok(runtime.handle())
+}
+
+/// The process that last started a pipeline.
+static PROCESS: AtomicU32 = AtomicU32::new(0);
+
+/// Call before a pipeline starts. A forked child has none of the library's threads, and makes
+/// its own.
+pub(crate) fn notice_fork() -> Result<()> {
+    let (pid, last) = (std::process::id(), PROCESS.load(Relaxed));
+    if last != 0 && last != pid {
+        timer::forget_after_fork()?;
+        run_time::forget_after_fork();
+    }
+    PROCESS.store(pid, Relaxed);
+    Ok(())
+}
+
+/// Polls on this thread, which is the library's own, until `poll` is ready. `waker` unparks it.
+pub(crate) fn park_on<R>(waker: &Waker, mut poll: impl FnMut(&mut Context<'_>) -> Poll<R>) -> R {
+    loop {
+        match poll(&mut Context::from_waker(waker)) {
+            Poll::Ready(value) => return value,
+            Poll::Pending => std::thread::park(),
+        }
+    }
 }
 
 /// A waker that unparks the calling thread.
@@ -93,7 +131,8 @@ fn park_inside(current: &Handle, needed: Option<&Handle>, patience: Duration) {
     if current.runtime_flavor() != RuntimeFlavor::MultiThread || tokio::task::try_id().is_none() {
         return park();
     }
-    let mut needed = needed.into_iter().chain(SHARED.get().map(Runtime::handle));
+    let shared = *SHARED.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut needed = needed.into_iter().chain(shared.map(|(_, runtime)| runtime.handle()));
     if !needed.any(|needed| needed.id() == current.id()) {
         release_woken_task(current);
         return park();

@@ -11,11 +11,12 @@ use std::time::{Duration, Instant};
 
 use tokio_util::sync::CancellationToken;
 
-use super::lock::AtomicBool;
-use super::{CachePadded, Mutex, Timer};
+use super::clock;
+use super::lock::{AtomicBool, CachePadded, Mutex};
+use super::timer::Timer;
 use crate::Error;
 
-/// How long `on_done` may take after an error or a drop.
+/// How long `on_done` may take after an error or a drop, unless the user says otherwise.
 pub(crate) const GRACE: Duration = Duration::from_millis(500);
 
 /// Says that the scope has stopped. The error, if there is one, is in the scope.
@@ -30,6 +31,8 @@ pub(crate) struct Scope(Arc<Inner>);
 #[repr(C, align(128))]
 struct Inner {
     stopped: AtomicBool,
+    /// It has stopped through `cancel_on`, so the items that are running go on to their end.
+    finishing: AtomicBool,
     draining: AtomicBool,
     token: CancellationToken,
     state: CachePadded<Mutex<State>>,
@@ -40,13 +43,17 @@ struct State {
     error: Option<Error>,
     /// The end of the grace period; set as the scope begins to stop.
     deadline: Option<Instant>,
+    /// The user's own grace period. It covers functions that are still running, not only hooks.
+    grace: Option<Duration>,
     on_stop: Vec<Waker>,
+    /// Called when the items that were left to finish are to be interrupted after all.
+    on_interrupt: Vec<Waker>,
     on_drain: Vec<Waker>,
     reader: Option<Waker>,
     /// The reader is waiting for a result.
     awaited: bool,
-    /// How many `on_done` hooks have yet to run, and who waits for that.
-    holds: usize,
+    /// How many there are of each [`Pending`], and who waits for them.
+    holds: [usize; 2],
     on_settled: Vec<Waker>,
     /// The scopes upstream, and whether each stops with this one.
     children: Vec<(Scope, bool)>,
@@ -68,19 +75,84 @@ impl Scope {
 
     /// Stops the scope and all downstream of it, unless it has stopped already.
     pub(crate) fn fail(&self, error: Error) -> Stopped {
-        self.stop(Some(error));
+        self.stop(Some(error), false);
         Stopped
+    }
+
+    /// As [`fail`](Self::fail), but the items that are running are left to finish, however long
+    /// they take.
+    pub(crate) fn fail_when_finished(&self, error: Error) {
+        self.stop(Some(error), true);
+    }
+
+    /// Whether the scope has stopped, and leaves the running items to finish.
+    #[inline]
+    pub(crate) fn is_finishing(&self) -> bool {
+        self.0.finishing.load(Acquire)
+    }
+
+    /// Whether nobody wants the results of the running items.
+    #[inline]
+    pub(crate) fn is_interrupted(&self) -> bool {
+        self.is_stopped() && !self.is_finishing()
+    }
+
+    /// Gives up on the items that were left to finish, here and upstream.
+    pub(crate) fn interrupt(&self) {
+        if self.is_finishing() {
+            self.end_within(None);
+        }
+    }
+
+    /// A hook hangs, so no more than the default grace period is spent on waiting for it.
+    pub(crate) fn cut_grace(&self) {
+        self.end_within(Some(GRACE));
+    }
+
+    fn end_within(&self, most: Option<Duration>) {
+        let mut state = self.0.state.lock();
+        let grace = most.or(state.grace).unwrap_or(GRACE);
+        state.deadline = state.deadline.map(|end| end.min(clock::after(Instant::now(), grace)));
+        self.0.finishing.store(false, Release);
+        let mut wakers = state.on_interrupt.clone();
+        wakers.append(&mut state.on_settled);
+        let children = state.children.clone();
+        drop(state);
+        wakers.into_iter().for_each(Waker::wake);
+        children.iter().filter(|(_, owned)| *owned).for_each(|(child, _)| child.end_within(most));
+    }
+
+    /// Calls `waker` whenever the scope has stopped and its deadline comes closer.
+    pub(crate) fn on_interrupt(&self, waker: Waker) {
+        self.0.state.lock().on_interrupt.push(waker);
+    }
+
+    /// Sets the grace period, also for the scopes upstream that have none.
+    pub(crate) fn set_grace(&self, grace: Duration) {
+        let mut state = self.0.state.lock();
+        state.grace = Some(grace);
+        let children = state.children.clone();
+        drop(state);
+        children.iter().for_each(|(child, _)| child.inherit_grace(grace));
+    }
+
+    fn inherit_grace(&self, grace: Duration) {
+        if self.0.state.lock().grace.is_none() {
+            self.set_grace(grace);
+        }
     }
 
     /// Stops the scope because nobody needs its results.
     pub(crate) fn cancel(&self) {
-        self.stop(None);
+        self.stop(None, false);
     }
 
-    fn stop(&self, error: Option<Error>) {
+    fn stop(&self, error: Option<Error>, finishing: bool) {
         let mut state = self.0.state.lock();
         if state.deadline.is_none() {
-            state.deadline = Some(Instant::now() + GRACE);
+            let grace = if finishing { Duration::MAX } else { state.grace.unwrap_or(GRACE) };
+            state.deadline = Some(clock::after(Instant::now(), grace));
+            self.0.finishing.store(finishing, Release);
             state.error.clone_from(&error);
         }
         // Downstream has the error before anyone can see this scope stopped, or a reader could
@@ -92,7 +164,7 @@ impl Scope {
             let parents = state.parents.clone();
             drop(state);
             for parent in parents.iter().filter_map(Weak::upgrade) {
-                Self(parent).fail(first.clone());
+                Self(parent).stop(Some(first.clone()), self.is_finishing());
             }
             state = self.0.state.lock();
         }
@@ -106,7 +178,8 @@ impl Scope {
 
         wakers.into_iter().for_each(Waker::wake);
         self.0.token.cancel();
-        children.iter().filter(|(_, owned)| *owned).for_each(|(child, _)| child.cancel());
+        let owned = children.iter().filter(|(_, owned)| *owned);
+        owned.for_each(|(child, _)| child.stop(None, self.is_finishing()));
         reader.into_iter().for_each(Waker::wake);
     }
 
@@ -200,7 +273,11 @@ impl Scope {
         theirs.parents.push(Arc::downgrade(&self.0));
         let (error, homes) = (theirs.error.clone(), theirs.homes.clone());
         drop(theirs);
-        self.0.state.lock().children.push((child.clone(), owned));
+        let mut ours = self.0.state.lock();
+        ours.children.push((child.clone(), owned));
+        let grace = ours.grace;
+        drop(ours);
+        grace.into_iter().for_each(|grace| child.inherit_grace(grace));
 
         homes.into_iter().for_each(|home| self.runs_on(home));
         if let Some(error) = error {
@@ -231,16 +308,28 @@ impl Scope {
 
     /// Keeps an error from the reader, within the grace period, until a hook has run.
     pub(crate) fn hold(&self) -> Hold {
-        self.0.state.lock().holds += 1;
-        Hold(self.clone())
+        self.hold_for(Pending::Hook)
     }
 
-    /// Whether every hook in this scope, and in the stopped ones upstream, has run.
+    /// The same for a worker that may be running a function. The reader only waits for that after
+    /// `cancel_on`, or within a grace period that the user has set.
+    pub(crate) fn hold_while_running(&self) -> Hold {
+        self.hold_for(Pending::Function)
+    }
+
+    fn hold_for(&self, pending: Pending) -> Hold {
+        self.0.state.lock().holds[pending as usize] += 1;
+        Hold(self.clone(), pending)
+    }
+
+    /// Whether all that the reader waits for, in this scope and the stopped ones upstream, is over.
     fn is_settled(&self, waker: &Waker) -> bool {
         let mut scopes = vec![self.clone()];
         while let Some(scope) = scopes.pop() {
             let mut state = scope.0.state.lock();
-            if state.holds > 0 {
+            let patient = state.grace.is_some() || scope.is_finishing();
+            let functions = if patient { state.holds[Pending::Function as usize] } else { 0 };
+            if state.holds[Pending::Hook as usize] + functions > 0 {
                 if !state.on_settled.iter().any(|old| old.will_wake(waker)) {
                     state.on_settled.push(waker.clone());
                 }
@@ -254,14 +343,20 @@ impl Scope {
     }
 }
 
-/// Stands for an `on_done` hook that has yet to run.
-pub(crate) struct Hold(Scope);
+#[derive(Clone, Copy)]
+enum Pending {
+    Hook,
+    Function,
+}
+
+/// Stands for an `on_done` hook that has yet to run, or a function that may be running.
+pub(crate) struct Hold(Scope, Pending);
 
 impl Drop for Hold {
     fn drop(&mut self) {
         let mut state = self.0.0.state.lock();
-        state.holds -= 1;
-        if state.holds == 0 {
+        state.holds[self.1 as usize] -= 1;
+        if state.holds[self.1 as usize] == 0 {
             let wakers = std::mem::take(&mut state.on_settled);
             drop(state);
             wakers.into_iter().for_each(Waker::wake);

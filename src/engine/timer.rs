@@ -1,22 +1,30 @@
-//! Alarms on the real clock, served by one thread that lives while there are any.
+//! Timers on the real clock, served by one thread that lives while there are any.
 //!
 //! The engine cannot use the runtime's timers to watch its workers: they may be switched off,
 //! paused, or held up by the very work that is being watched.
+//!
+//! All pipelines share that thread, so a waker that it calls runs none of the user's code, and
+//! takes a lock that workers contend for through [`lock_or_retry`].
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError, TryLockError};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
-use super::catch;
+use super::lock;
+use super::unwind::catch;
 use crate::{Error, Result};
 
 /// How long the thread stays for the next pipeline.
 const STAY: Duration = Duration::from_millis(50);
 
+/// How soon a waker that found its lock taken is called again.
+const RETRY: Duration = Duration::from_micros(50);
+
 type Key = (Instant, u64);
 
-struct Clock {
+struct Timers {
     due: BTreeMap<Key, Waker>,
     timers: usize,
     next_id: u64,
@@ -25,7 +33,7 @@ struct Clock {
     looks_at: Option<Instant>,
 }
 
-static CLOCK: Mutex<Clock> = Mutex::new(Clock {
+static TIMERS: Mutex<Timers> = Mutex::new(Timers {
     due: BTreeMap::new(),
     timers: 0,
     next_id: 0,
@@ -34,11 +42,46 @@ static CLOCK: Mutex<Clock> = Mutex::new(Clock {
 });
 static CHANGED: Condvar = Condvar::new();
 
-fn clock() -> MutexGuard<'static, Clock> {
-    CLOCK.lock().unwrap_or_else(PoisonError::into_inner)
+thread_local! {
+    static IS_TIMER_THREAD: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Calls a waker at a set time, on the clock's thread. Dropping it cancels the call.
+/// Locks `mutex` for a waker. The timer thread does not wait for it, but calls `retry()` again soon.
+pub(crate) fn lock_or_retry<T>(
+    mutex: &lock::Mutex<T>,
+    retry: impl FnOnce() -> Waker,
+) -> Option<lock::MutexGuard<'_, T>> {
+    if !IS_TIMER_THREAD.get() {
+        return Some(mutex.lock());
+    }
+    let guard = mutex.try_lock();
+    if guard.is_none() {
+        let (waker, mut state) = (retry(), timers());
+        state.next_id += 1;
+        let key = (Instant::now() + RETRY, state.next_id);
+        state.due.insert(key, waker);
+    }
+    guard
+}
+
+/// A forked child has neither the thread nor the pipelines that its timers were for.
+pub(super) fn forget_after_fork() -> Result<()> {
+    let cause = "the program forked while a pipeline was running; fork before the first one";
+    let mut state = match TIMERS.try_lock() {
+        Ok(state) => state,
+        Err(TryLockError::Poisoned(state)) => state.into_inner(),
+        Err(TryLockError::WouldBlock) => return Err(Error::config(cause)),
+    };
+    std::mem::forget(std::mem::take(&mut state.due));
+    (state.running, state.looks_at) = (false, None);
+    Ok(())
+}
+
+fn timers() -> MutexGuard<'static, Timers> {
+    TIMERS.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Calls a waker at a set time, on the timer thread. Dropping it cancels the call.
 #[derive(Debug)]
 pub(crate) struct Timer {
     id: u64,
@@ -47,28 +90,33 @@ pub(crate) struct Timer {
 
 impl Timer {
     pub(crate) fn new() -> Result<Self> {
-        let mut clock = clock();
-        if !clock.running {
-            let thread = std::thread::Builder::new().name("pipeln-clock".into());
+        let mut state = timers();
+        if !state.running {
+            let thread = std::thread::Builder::new().name("pipeln-timer".into());
             thread.spawn(serve).map_err(|cause| Error::refused("start a thread", cause))?;
-            clock.running = true;
+            state.running = true;
         }
-        clock.timers += 1;
-        clock.next_id += 1;
-        Ok(Self { id: clock.next_id, at: None })
+        state.timers += 1;
+        state.next_id += 1;
+        Ok(Self { id: state.next_id, at: None })
     }
 
     /// Replaces any earlier setting.
     pub(crate) fn set(&mut self, at: Instant, waker: &Waker) {
         let waker = waker.clone();
-        let mut clock = clock();
-        let old = self.at.replace(at).and_then(|old| clock.due.remove(&(old, self.id)));
-        clock.due.insert((at, self.id), waker);
-        let sooner = clock.looks_at.is_none_or(|looks_at| at < looks_at);
-        drop(clock);
+        let mut state = timers();
+        let old = self.at.replace(at).and_then(|old| state.due.remove(&(old, self.id)));
+        state.due.insert((at, self.id), waker);
+        let sooner = state.looks_at.is_none_or(|looks_at| at < looks_at);
+        drop(state);
         if sooner {
             CHANGED.notify_one();
         }
+        drop(old);
+    }
+
+    pub(crate) fn cancel(&mut self) {
+        let old = self.at.take().and_then(|at| timers().due.remove(&(at, self.id)));
         drop(old);
     }
 
@@ -85,12 +133,12 @@ impl Timer {
 
 impl Drop for Timer {
     fn drop(&mut self) {
-        let mut clock = clock();
-        let old = self.at.and_then(|at| clock.due.remove(&(at, self.id)));
-        clock.timers -= 1;
+        let mut state = timers();
+        let old = self.at.and_then(|at| state.due.remove(&(at, self.id)));
+        state.timers -= 1;
         let oversleeps = |at: Instant| at > Instant::now() + STAY;
-        let tell = clock.timers == 0 && clock.looks_at.is_none_or(oversleeps);
-        drop(clock);
+        let tell = state.timers == 0 && state.looks_at.is_none_or(oversleeps);
+        drop(state);
         if tell {
             CHANGED.notify_one();
         }
@@ -99,7 +147,8 @@ impl Drop for Timer {
 }
 
 fn serve() {
-    let mut state = clock();
+    IS_TIMER_THREAD.set(true);
+    let mut state = timers();
     // The newest timer at the time when there last were none.
     let mut unused_since = None;
     loop {
@@ -109,11 +158,11 @@ fn serve() {
             state.looks_at = Some(now);
             drop(state);
             let _ = catch(|| waker.wake());
-            state = clock();
+            state = timers();
             continue;
         }
         state.looks_at = state.due.first_key_value().map(|(key, _)| key.0);
-        if state.timers == 0 {
+        if state.timers == 0 && state.due.is_empty() {
             if unused_since.replace(state.next_id) == Some(state.next_id) {
                 state.running = false;
                 return;

@@ -47,19 +47,40 @@ impl Worker {
 pub struct Status {
     pub(crate) active: usize,
     pub(crate) done: bool,
+    pub(crate) failed: bool,
 }
 
 impl Status {
     /// For a step's only worker.
-    pub(crate) const LAST: Self = Self { active: 0, done: true };
+    pub(crate) const fn last(failed: bool) -> Self {
+        Self { active: 0, done: true, failed }
+    }
 
     /// How many other workers of the step have not reached `on_done`.
     pub fn active_workers(&self) -> usize {
         self.active
     }
 
-    /// True at most once a run: for the last worker, when the step ends.
+    /// True at most once a run: for the last worker, when the step ends. Its `on_done` begins
+    /// after those of the other workers have ended, so it can merge what they wrote.
     pub fn done(&self) -> bool {
         self.done
+    }
+
+    /// Whether the step is ending through an error, a cancellation or a drop, and not because its
+    /// input has ended. If so, roll back rather than commit.
+    ///
+    /// ```
+    /// use pipeln::prelude::*;
+    ///
+    /// let (outcome, told) = std::sync::mpsc::channel();
+    /// let store = thread::with(Vec::new())
+    ///     .on_done(move |_rows, status| outcome.send(status.failed()).unwrap())
+    ///     .try_each(|rows, text: &str| text.parse::<u8>().map(|row| rows.push(row)));
+    /// assert!((["1", "x"] | store).wait().is_err());
+    /// assert_eq!(told.recv(), Ok(true));
+    /// ```
+    pub fn failed(&self) -> bool {
+        self.failed
     }
 }

@@ -1,5 +1,6 @@
 //! [`Stage`]: a plan until it is first read, and then a running pipeline.
 
+mod ending;
 mod ops;
 mod plan;
 mod read;
@@ -8,6 +9,7 @@ mod single;
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::FutureExt;
 use tokio::runtime::Handle;
@@ -18,6 +20,7 @@ pub use single::Single;
 
 use crate::Step;
 use crate::engine::Meter;
+use ending::Ending;
 use reader::Reader;
 
 /// A source with steps attached.
@@ -52,7 +55,7 @@ use reader::Reader;
 /// # Cancel safety
 ///
 /// Cancelling `next()` loses no item. Dropping the stage cancels the pipeline and does not wait
-/// for it: `on_done` hooks get about half a second, and then processes are killed, tasks are
+/// for it: `on_done` hooks get the [`grace`](Self::grace) period, and then processes are killed, tasks are
 /// cancelled and threads are left to finish on their own.
 #[must_use = "a stage does nothing until it is read"]
 pub struct Stage<T> {
@@ -121,11 +124,56 @@ impl<T: Send + 'static> Stage<T> {
     /// }
     /// # Ok::<(), pipeln::Error>(())
     /// ```
-    pub fn stop_on(mut self, future: impl Future + Send + 'static) -> Self {
-        let future = future.map(drop).boxed();
+    pub fn stop_on(self, future: impl Future + Send + 'static) -> Self {
+        self.end_by(Ending::Drain(future.map(drop).boxed()))
+    }
+
+    /// When `future` ends, whatever its output: no step begins another item or attempt. Those that
+    /// are running finish and are checkpointed, `on_done` runs, and the reader gets
+    /// [`Cancelled`](crate::ErrorKind::Cancelled). Beside [`stop_on`](Self::stop_on), it is the
+    /// second Ctrl-C.
+    ///
+    /// A `flat_map` without a checkpoint ends at its next result. Dropping the stage gives up on
+    /// the items that are still running.
+    ///
+    /// ```
+    /// use pipeln::{ErrorKind, prelude::*};
+    /// use std::time::Duration;
+    ///
+    /// let deadline = async { tokio::time::sleep(Duration::from_millis(10)).await };
+    /// let stage = ((0..) | thread::each(|_: u64| ())).cancel_on(deadline);
+    /// assert_eq!(stage.wait().unwrap_err().kind(), ErrorKind::Cancelled);
+    /// ```
+    pub fn cancel_on(self, future: impl Future + Send + 'static) -> Self {
+        self.end_by(Ending::Cancel(future.map(drop).boxed()))
+    }
+
+    /// How long `on_done` hooks and running functions may take after an error or a drop, in place
+    /// of half a second for the hooks alone. The reader gets the error as soon as they have ended.
+    ///
+    /// With `Duration::MAX`, no step's function is still running by then. A source's iterator may
+    /// be, since it can block for ever.
+    ///
+    /// ```
+    /// use pipeln::prelude::*;
+    /// use std::time::Duration;
+    ///
+    /// let folder = tempfile::tempdir()?;
+    /// let path = folder.path().to_owned();
+    /// let write = thread::try_each(move |name: &str| std::fs::write(path.join(name), "text"));
+    /// let stage = ["a", "no/such/folder", "b"] | write.workers(3);
+    /// assert!(stage.grace(Duration::MAX).wait().is_err());
+    /// folder.close()?; // Nothing is writing there any more.
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn grace(self, period: Duration) -> Self {
+        self.end_by(Ending::Grace(period))
+    }
+
+    fn end_by(mut self, ending: Ending) -> Self {
         match (&mut self.plan, &mut self.reader) {
-            (Some(plan), _) => plan.stop_on(future),
-            (_, Some(reader)) => reader.stop_on(future),
+            (Some(plan), _) => plan.end_by(ending),
+            (_, Some(reader)) => reader.end_by(ending),
             (None, None) => unreachable!("a stage is a plan or a reader"),
         }
         self

@@ -1,17 +1,15 @@
 //! A pipeline that has not started: an origin, and a flat list of steps.
 
 use std::sync::Arc;
-use std::task::{Context, Waker};
 
-use futures::future::BoxFuture;
-
-use crate::engine::{AnyPull, Env, Meter, Scope, StepContext, Stopped, catch};
+use super::ending::Ending;
+use crate::engine::{AnyPull, Env, Meter, Scope, StepContext, Stopped, runtime};
 use crate::step::{Node, Order};
 use crate::{Error, Result};
 
 /// Where a plan's items come from: a source, or other plans.
 pub(crate) trait Origin: Send {
-    /// Fails the context's scope if it cannot start.
+    /// Fails its scope if it cannot start.
     fn launch(self: Box<Self>, context: StepContext) -> Result<AnyPull, Stopped>;
 
     /// Finds `Config` errors before anything in the pipeline is started.
@@ -41,7 +39,7 @@ pub(crate) struct Plan {
     /// How many of the steps must keep order.
     ordered: usize,
     serial: bool,
-    stops: Vec<BoxFuture<'static, ()>>,
+    endings: Vec<Ending>,
     /// A mistake in building the plan, kept for the reader.
     flaw: Option<Error>,
 }
@@ -54,7 +52,7 @@ impl Plan {
             steps: Vec::new(),
             ordered: 0,
             serial: false,
-            stops: Vec::new(),
+            endings: Vec::new(),
             flaw: None,
         }
     }
@@ -93,8 +91,8 @@ impl Plan {
         self.note(asked);
     }
 
-    pub(crate) fn stop_on(&mut self, future: BoxFuture<'static, ()>) {
-        self.stops.push(future);
+    pub(crate) fn end_by(&mut self, ending: Ending) {
+        self.endings.push(ending);
     }
 
     pub(crate) fn check(&self) -> Result<()> {
@@ -108,10 +106,10 @@ impl Plan {
 
     /// Starts the plan in `scope`, which must be its own. It fails the scope if it cannot.
     pub(crate) fn launch(self, env: &Env, scope: &Scope) -> Result<AnyPull, Stopped> {
-        self.check().map_err(|error| scope.fail(error))?;
+        runtime::notice_fork().and_then(|()| self.check()).map_err(|error| scope.fail(error))?;
         let mut env = env.clone();
         env.serial |= self.serial;
-        env.may_drain |= !self.stops.is_empty();
+        env.may_drain |= self.endings.iter().any(Ending::may_drain);
         let context = |scope: &Scope, meter: &Arc<Meter>, ordered| StepContext {
             env: env.clone(),
             scope: scope.clone(),
@@ -120,7 +118,7 @@ impl Plan {
         };
 
         let end = context(scope, self.meter(), false);
-        self.stops.into_iter().try_for_each(|future| drain_on(future, &end))?;
+        self.endings.into_iter().try_for_each(|ending| ending.apply(&end))?;
 
         // The scope of the origin, then that of each step.
         let mut scopes = vec![scope.clone()];
@@ -131,37 +129,12 @@ impl Plan {
         scopes.reverse();
 
         let mut pull = self.origin.launch(context(&scopes[0], &self.origin_meter, false))?;
-        pull = pull.probed(&self.origin_meter);
+        pull = pull.instrumented(&self.origin_meter);
         for (index, (node, meter)) in self.steps.iter().enumerate() {
             let context = context(&scopes[index + 1], meter, index < self.ordered);
             let launched = node.link.launch(pull, context.clone(), &scopes[index]);
-            pull = launched.map_err(|error| context.fail(error))?.probed(meter);
+            pull = launched.map_err(|error| context.fail(error))?.instrumented(meter);
         }
         Ok(pull)
     }
-}
-
-/// Drains the context's scope when `future` ends.
-pub(super) fn drain_on(
-    mut future: BoxFuture<'static, ()>,
-    context: &StepContext,
-) -> Result<(), Stopped> {
-    let scope = context.scope.clone();
-    let fail = |scope: &Scope, error: Error| scope.fail(error.at("the future of `stop_on`"));
-    let runtime = context.env.runtime().map_err(|error| scope.fail(error))?;
-    let _inside = runtime.enter();
-    // Before any item is read: `ctrl_c()` only listens once polled, and a token may be cancelled.
-    let first = catch(|| future.as_mut().poll(&mut Context::from_waker(Waker::noop())));
-    if first.map_err(|error| fail(&scope, error))?.is_ready() {
-        scope.drain();
-        return Ok(());
-    }
-    context.spawn(async move {
-        let future = futures::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(future));
-        match scope.token().run_until_cancelled(future).await {
-            Some(Ok(())) => scope.drain(),
-            Some(Err(panic)) => _ = fail(&scope, Error::panicked(panic)),
-            None => {}
-        }
-    })
 }

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
-use futures::future::BoxFuture;
 use tokio::runtime::{Handle, RuntimeFlavor};
 
-use super::plan::{Origin, Plan, drain_on};
+use super::ending::Ending;
+use super::plan::{Origin, Plan};
 use crate::engine::{
     AnyPull, BoxPull, Chunk, Demand, Env, Flow, InlineTasks, MAX_CHUNK, Meter, Pull, PullSize,
     Pulled, Scope, Settling, StepContext, Stopped, catch, discard,
@@ -216,20 +216,18 @@ impl<T: Send + 'static> Reader<T> {
         self.closed
     }
 
-    /// Drains the pipeline when `future` ends.
-    pub(super) fn stop_on(&mut self, future: BoxFuture<'static, ()>) {
-        self.may_drain = true;
+    pub(super) fn end_by(&mut self, ending: Ending) {
+        self.may_drain |= ending.may_drain();
         let (env, scope) = (Env::new(self.runtime.clone()), self.scope.clone());
-        let _ = drain_on(
-            future,
-            &StepContext { env, scope, meter: self.meter.clone(), ordered: false },
-        );
+        let _ =
+            ending.apply(&StepContext { env, scope, meter: self.meter.clone(), ordered: false });
     }
 }
 
 impl<T> Drop for Reader<T> {
     fn drop(&mut self) {
         self.scope.cancel();
+        self.scope.interrupt();
         discard(self.pull.take());
     }
 }

@@ -1,5 +1,6 @@
 //! The options for items that run too long or fail.
 
+use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +12,8 @@ impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
     ///
     /// Only running time counts, not time spent queued or held up by the reader. `task` cancels
     /// the future; `process` kills and replaces the worker; `thread` abandons the thread and
-    /// replaces it; `sync` reports afterwards.
+    /// replaces it, and the function can ask [`is_cancelled`](crate::is_cancelled); `sync` reports
+    /// afterwards.
     ///
     /// ```
     /// use pipeln::{ErrorKind, prelude::*};
@@ -22,6 +24,41 @@ impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
     /// ```
     pub fn timeout(self, limit: Duration) -> Self {
         self.set(|options| options.rules.timeout = Some(limit))
+    }
+
+    /// A limit for each `on_start` and `on_done`. Past it the pipeline stops with `TimedOut`, which
+    /// names the hook. A hook that runs on the reader's thread is reported when it returns.
+    ///
+    /// ```
+    /// use pipeln::{ErrorKind, prelude::*};
+    /// use std::{future::pending, time::Duration};
+    ///
+    /// let infer = task::on_start(async |_| pending::<()>().await).map(async |_, x: u32| x);
+    /// let error = ([1] | infer.hook_timeout(Duration::from_millis(10))).wait().unwrap_err();
+    /// assert_eq!(error.kind(), ErrorKind::TimedOut);
+    /// assert!(error.to_string().contains("`on_start`"));
+    /// ```
+    pub fn hook_timeout(self, limit: Duration) -> Self {
+        self.set(|options| options.rules.hook_timeout = Some(limit))
+    }
+
+    /// Names an item in its error's message and in logs, also after a crash or a timeout.
+    ///
+    /// The function consumes the item, so `name` may be called for every item beforehand. What it
+    /// gives cannot borrow from the item.
+    ///
+    /// ```
+    /// use pipeln::prelude::*;
+    /// use std::path::PathBuf;
+    ///
+    /// let read = thread::try_map(|path: PathBuf| std::fs::read(path))
+    ///     .name("read")
+    ///     .label(|path| path.display().to_string());
+    /// let error = ([PathBuf::from("no.txt")] | read).wait().unwrap_err();
+    /// assert!(error.to_string().starts_with("step `read` failed on no.txt: "));
+    /// ```
+    pub fn label<L: Display>(self, name: impl Fn(&T) -> L + Send + Sync + 'static) -> Self {
+        self.set(|options| options.rules.label = Some(Arc::new(move |item| name(item).to_string())))
     }
 
     /// Gives an item that fails, panics, times out or crashes up to `n` more attempts, on the

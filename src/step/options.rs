@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::{Step, kind};
 use crate::Limit;
+use crate::engine::pool::KeyFn;
 
 impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
     /// How many items run at once. The default is 1, and 0 is a `Config` error.
@@ -82,12 +83,7 @@ impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
     /// # Ok::<(), pipeln::Error>(())
     /// ```
     pub fn key_by<Key: Hash>(self, key: impl Fn(&T) -> Key + Send + Sync + 'static) -> Self {
-        let hash = move |item: &T| {
-            let mut hasher = DefaultHasher::new();
-            key(item).hash(&mut hasher);
-            hasher.finish()
-        };
-        self.set(|options| options.key = Some(Arc::new(hash)))
+        self.set(|options| options.key = Some(hashed(key)))
     }
 
     /// Makes each attempt wait for `limit`. A step may have several.
@@ -105,4 +101,79 @@ impl<T: Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, K> {
     pub fn limit(self, limit: &Limit) -> Self {
         self.set(|options| options.rules.limits.add(limit))
     }
+
+    /// Gives each key a limit like `limit`, shared by the steps that name it.
+    ///
+    /// A key's items begin in order. One that waits for its key takes no worker, so other keys
+    /// pass it, as far as `maxsize` allows. By default 10,000 items may wait, or fewer if they are
+    /// large. A key that is idle costs no memory.
+    ///
+    /// An item waits on its worker where it cannot be passed: in a `sync` step, with
+    /// [`key_by`](Self::key_by), in a `flat_map` before `ordered()`, and for a retry.
+    ///
+    /// ```
+    /// use pipeln::{Limit, prelude::*};
+    ///
+    /// let urls = ["a.org/1", "a.org/2", "a.org/3", "b.org/1"];
+    /// let fetch = task::map(async |url: &str| url.len())
+    ///     .workers(64)
+    ///     .limit_by(&Limit::concurrent(2), |url| url.split('/').next());
+    /// assert_eq!((urls | fetch).wait()?.len(), 4);
+    /// # Ok::<(), pipeln::Error>(())
+    /// ```
+    pub fn limit_by<Key: Hash>(
+        self,
+        limit: &Limit,
+        key: impl Fn(&T) -> Key + Send + Sync + 'static,
+    ) -> Self {
+        self.set(|options| options.rules.limits.add_by_key(limit, hashed(key)))
+    }
+
+    /// Makes each attempt take as many permits of `limit` as its item weighs: tokens a minute, or
+    /// bytes at once. An item that could never fit is `Failed`, and is not retried.
+    ///
+    /// ```
+    /// use pipeln::{Limit, prelude::*};
+    /// use std::time::Duration;
+    ///
+    /// let tokens = Limit::burst(90_000, Duration::from_secs(60));
+    /// let ask = task::map(async |prompt: &str| prompt.to_uppercase())
+    ///     .workers(16)
+    ///     .limit_weighted(&tokens, |prompt| prompt.len() / 4);
+    /// assert_eq!((["why is the sky blue?"] | ask).wait()?.len(), 1);
+    /// # Ok::<(), pipeln::Error>(())
+    /// ```
+    pub fn limit_weighted(
+        self,
+        limit: &Limit,
+        weight: impl Fn(&T) -> usize + Send + Sync + 'static,
+    ) -> Self {
+        self.set(|options| options.rules.limits.add_weighted(limit, Arc::new(weight)))
+    }
+}
+
+impl<T: Send + 'static, U: Send + 'static> Step<T, U, kind::Thread> {
+    /// The size of each worker's stack. The default is 8 MiB, as a main thread has, unless the
+    /// environment has a `RUST_MIN_STACK`. Only the part that is used takes memory.
+    ///
+    /// ```
+    /// use pipeln::prelude::*;
+    ///
+    /// fn depth(n: u64) -> u64 {
+    ///     if n == 0 { 0 } else { 1 + std::hint::black_box(depth(n - 1)) }
+    /// }
+    /// assert_eq!(([500_000] | thread::map(depth).stack_size(256 << 20)).wait()?, [500_000]);
+    /// # Ok::<(), pipeln::Error>(())
+    /// ```
+    pub fn stack_size(self, bytes: usize) -> Self {
+        self.set(|options| options.stack_size = Some(bytes))
+    }
+}
+
+fn hashed<T, Key: Hash>(key: impl Fn(&T) -> Key + Send + Sync + 'static) -> KeyFn<T> {
+    Arc::new(move |item: &T| {
+        let mut hasher = DefaultHasher::new();
+        key(item).hash(&mut hasher);
+        hasher.finish()
+    })
 }

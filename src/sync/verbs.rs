@@ -24,5 +24,8 @@ where
 {
     let (stateful, has_on_done, f) = (hooks.stateful, hooks.done.is_some(), Arc::new(f));
     let make_runner = Arc::new(move |worker| Ok(runner(f.clone(), hooks.start(worker)?)));
-    Step::from_work(SyncWork { verb, inline: Inline { make_runner, flat, stateful, has_on_done } })
+    Step::from_work(SyncWork {
+        verb,
+        inline: Inline { make_runner, flat, stateful, has_on_done, cancellable: false },
+    })
 }

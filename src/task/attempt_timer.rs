@@ -1,10 +1,10 @@
 //! The running time of an async item, and its timeout.
 
-use std::pin::Pin;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use tokio::time::{Instant, Sleep};
+use crate::Result;
+use crate::engine::clock::{self, Clock, Sleep};
 
 /// A poll that comes this long after the deadline shows that the runtime was held up.
 const LATE: Duration = Duration::from_millis(10);
@@ -19,24 +19,31 @@ pub(super) struct AttemptTimer {
     /// Time that is not held against the item.
     excused: Duration,
     excuses: u32,
-    timer: Option<Pin<Box<Sleep>>>,
+    /// Set once the item has had to wait.
+    timer: Option<Sleep>,
 }
 
 impl AttemptTimer {
     pub(super) fn new(allowed: Option<Duration>) -> Self {
-        Self { allowed, started: Instant::now(), excused: Duration::ZERO, excuses: 0, timer: None }
+        Self {
+            allowed,
+            started: Clock::Runtime.now(),
+            excused: Duration::ZERO,
+            excuses: 0,
+            timer: None,
+        }
     }
 
     pub(super) fn elapsed(&self) -> Duration {
-        self.started.elapsed().saturating_sub(self.excused)
+        (Clock::Runtime.now() - self.started).saturating_sub(self.excused)
     }
 
     /// Polls through `poll`, and gives `None` if the time is up while that is pending.
     pub(super) fn poll<R>(
         &mut self,
         cx: &mut Context<'_>,
-        poll: impl FnOnce(&mut Context<'_>) -> Poll<R>,
-    ) -> Poll<Option<R>> {
+        poll: impl FnOnce(&mut Context<'_>) -> Poll<Result<R>>,
+    ) -> Poll<Option<Result<R>>> {
         let Some(allowed) = self.allowed else { return poll(cx).map(Some) };
         // The item may have been ready long before it is polled, as when the reader blocks a
         // `current_thread` runtime. So it gets this poll, and after a long hold-up more time too.
@@ -53,15 +60,8 @@ impl AttemptTimer {
             return Poll::Ready(None);
         }
 
-        if let Some(at) = self.started.checked_add(allowed.saturating_add(self.excused)) {
-            let timer = self.timer.get_or_insert_with(|| Box::pin(tokio::time::sleep_until(at)));
-            if timer.deadline() != at {
-                timer.as_mut().reset(at);
-            }
-            if timer.as_mut().poll(cx).is_ready() {
-                return Poll::Ready(None);
-            }
-        }
-        Poll::Pending
+        let at = clock::after(self.started, allowed.saturating_add(self.excused));
+        let slept = self.timer.get_or_insert_default().poll_until(cx, Clock::Runtime, at);
+        slept.map(|slept| slept.err().map(Err))
     }
 }

@@ -38,11 +38,13 @@ pub(super) struct Hooks<S> {
     start: Hook<Worker, S>,
     done: Option<Hook<(S, Status), ()>>,
     pub(super) stateful: bool,
+    /// Set if the state is `()`.
+    pub(super) no_state: Option<fn() -> S>,
 }
 
 impl Hooks<()> {
     pub(super) fn none() -> Self {
-        Self { stateful: false, ..Self::new(|_| async { Ok(()) }) }
+        Self { stateful: false, no_state: Some(|| ()), ..Self::new(|_| async { Ok(()) }) }
     }
 }
 
@@ -51,7 +53,7 @@ impl<S: Send + 'static> Hooks<S> {
     where
         Fut: Future<Output = Result<S>> + Send,
     {
-        Self { start: hook(start), done: None, stateful: true }
+        Self { start: hook(start), done: None, stateful: true, no_state: None }
     }
 
     pub(super) fn on_done<Fut>(
@@ -83,6 +85,6 @@ impl<S: Send + 'static> Hooks<S> {
 
 impl<S> Clone for Hooks<S> {
     fn clone(&self) -> Self {
-        Self { start: self.start.clone(), done: self.done.clone(), stateful: self.stateful }
+        Self { start: self.start.clone(), done: self.done.clone(), ..*self }
     }
 }

@@ -19,6 +19,8 @@
 
 mod attempt_timer;
 mod hooks;
+mod item;
+mod multiplex;
 mod verb;
 mod verbs;
 mod work;

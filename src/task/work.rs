@@ -3,15 +3,17 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::task::Context;
-use std::time::Duration;
 
 use futures::future::BoxFuture;
 use futures::{FutureExt, future};
 
 use super::hooks::{Copies, Hooks};
+use super::multiplex;
 use super::verb::Verb;
 use super::worker::serve;
-use crate::engine::pool::{KindConfig, Pool, PoolOutlet, StepOptions, WorkerHandle};
+use crate::engine::clock::Clock;
+use crate::engine::pool::{self, KindConfig, PoolOutlet, StepOptions, WorkerHandle};
+use crate::engine::scheduler::tuning;
 use crate::engine::{
     BoxOutlet, BoxPull, Chunk, Demand, InlineTask, Mark, Mutex, Outlet, Profile, Pull, Pulled,
     StepContext,
@@ -46,13 +48,18 @@ where
     let config = KindConfig {
         lazy: !hooks.stateful,
         // A future that has not had to wait has been computing, however long it took.
-        computing_below: Duration::from_millis(1),
-        ..KindConfig::local(V::FLAT, hooks.has_on_done())
+        computing_below: tuning::SLOW,
+        ..KindConfig::threads(1, V::FLAT, hooks.has_on_done())
     };
     let verb = Copies::new(verb);
     let serve: Serve<T, U> = Arc::new(move |handle, spread| {
         let (hooks, verb) = (hooks.clone(), verb.clone());
-        future::lazy(move |_| serve(handle, hooks, verb.get(), spread)).flatten().boxed()
+        match hooks.no_state.filter(|_| !V::FLAT && handle.pool.config.multiplexed) {
+            Some(no_state) => multiplex::serve(handle, multiplex::cells(verb, no_state), spread),
+            None => {
+                future::lazy(move |_| serve(handle, hooks, verb.get(), spread)).flatten().boxed()
+            }
+        }
     });
     Step::from_work(TaskWork { profile: Profile::work(kind, name, V::FLAT), config, serve })
 }
@@ -79,40 +86,43 @@ impl<T: Send + 'static, U: Send + 'static> Work<T, U> for TaskWork<T, U> {
         &self,
         upstream: BoxPull<T>,
         context: StepContext,
-        options: StepOptions<T>,
+        mut options: StepOptions<T>,
     ) -> Result<BoxOutlet<U>> {
+        options.rules.clock = Clock::Runtime;
         let (serve, runtime) = (self.serve.clone(), context.env.runtime()?.clone());
         if context.env.serial {
             let worker = Arc::new(Mutex::new(None));
             let slot = worker.clone();
-            let hire =
+            let spawn =
                 move |mut handles: Vec<_>| *slot.lock() = handles.pop().map(|s| serve(s, None));
             let inline_tasks =
                 (!options.rules.limits.is_empty()).then(|| context.env.inline_tasks.clone());
-            let outlet = Pool::launch(
+            let outlet = pool::launch(
                 context,
                 options,
                 KindConfig { lazy: false, ..self.config },
                 upstream,
-                hire,
+                spawn,
             )?;
             let worker = InlineTask::new(worker.lock().take(), runtime);
             inline_tasks.iter().for_each(|inline_tasks| inline_tasks.add(&worker));
             return Ok(Box::new(Serial { worker, outlet }));
         }
         let cores = runtime.metrics().num_workers();
+        let alike = self.config.lazy && !self.config.flat && options.key.is_none();
+        let multiplexed = alike && options.workers.1 > cores;
         let spread = (cores > 1).then_some(runtime);
-        let hire = move |handles: Vec<WorkerHandle<T, U>>| {
+        let spawn = move |handles: Vec<WorkerHandle<T, U>>| {
             for handle in handles {
                 let _ = handle.context().clone().spawn(serve(handle, spread.clone()));
             }
         };
-        Ok(Box::new(Pool::launch(
+        Ok(Box::new(pool::launch(
             context,
             options,
-            KindConfig { cores, ..self.config },
+            KindConfig { cores, multiplexed, ..self.config },
             upstream,
-            hire,
+            spawn,
         )?))
     }
 }

@@ -1,4 +1,4 @@
-//! One async worker: a task that runs one item at a time.
+//! An async worker that runs one item at a time: one with state, a key, or a `flat_map`'s stream.
 //!
 //! While futures are ready at once it runs whole batches, like a thread. When one has to wait,
 //! the rest of the batch goes back to the other workers.
@@ -6,21 +6,20 @@
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures::Stream;
 use futures::future::BoxFuture;
 use tokio::runtime::Handle;
 
-use super::attempt_timer::AttemptTimer;
 use super::hooks::Hooks;
+use super::item;
 use super::verb::Verb;
 use crate::Result;
 use crate::engine::pool::{Credit, WorkerHandle};
 use crate::engine::runtime::release_woken_task;
-use crate::engine::{
-    Attempt, Decision, Permit, StepContext, Stopped, Timer, catch, in_time, timed_out,
-};
+use crate::engine::scheduler::tuning::TASK_TURN;
+use crate::engine::{Begin, StepContext, Stopped, Timer};
 
 /// A worker's life. `spread` is its runtime, if that has several threads.
 pub(super) async fn serve<S: Send + 'static, T: Send + 'static, U: Send + 'static>(
@@ -30,12 +29,13 @@ pub(super) async fn serve<S: Send + 'static, T: Send + 'static, U: Send + 'stati
     spread: Option<Handle>,
 ) {
     let (context, worker) = (handle.context().clone(), handle.worker());
+    let limit = handle.rules().hook_timeout;
     if hooks.stateful && handle.pool.config.lazy {
         handle.step_out();
     }
     tracing::debug!(target: "pipeln", step = context.name(), worker = worker.index, "worker started");
     let started = match context.scope.check() {
-        Ok(()) => hook(&context, "`on_start`", hooks.start(worker)).await,
+        Ok(()) => hook(&context, limit, "`on_start`", hooks.start(worker)).await,
         Err(stopped) => Err(stopped),
     };
     let Ok(mut state) = started else {
@@ -43,33 +43,28 @@ pub(super) async fn serve<S: Send + 'static, T: Send + 'static, U: Send + 'stati
         return;
     };
 
-    let mut hand = WorkerLoop {
-        handle,
-        attempt: Attempt::default(),
-        permit: None,
-        running_since: None,
-        spread,
-    };
+    let mut worker = WorkerLoop { handle, running_since: None, spread };
     {
-        let mut slot = pin!(Some(hand.work(verb, &mut state)));
+        let mut slot = pin!(Some(worker.work(verb, &mut state)));
         if let Some(mut work) = slot.as_mut().as_pin_mut() {
             let _ = poll_fn(|cx| supervise(&context, cx, work.as_mut())).await;
         }
         // Cancelling drops the running item, and a panic in that must not cost the `on_done`.
         let _ = context.guard(|| slot.set(None));
     }
-    hand.permit = None;
-    let done = hooks.done(state, hand.handle.exit());
-    let _ = hook(&context, "`on_done`", done).await;
+    let status = poll_fn(|cx| worker.handle.poll_exit(cx)).await;
+    let _ = hook(&context, limit, "`on_done`", hooks.done(state, status)).await;
 }
 
-/// Polls `work` until the pipeline stops. The pool wakes its workers when that happens.
+/// Polls `work` until nobody wants its results. The pool wakes its workers when that happens.
 fn supervise(
     context: &StepContext,
     cx: &mut Context<'_>,
     work: Pin<&mut (dyn Future<Output = Result<(), Stopped>> + Send + '_)>,
 ) -> Poll<Result<(), Stopped>> {
-    context.scope.check()?;
+    if context.scope.is_interrupted() {
+        return Poll::Ready(Err(Stopped));
+    }
     let stretch = context.meter.stretch();
     let polled = context.guard(|| work.poll(cx));
     if let Some(stretch) = stretch {
@@ -81,9 +76,11 @@ fn supervise(
 /// Runs a hook to its end or, after a stop, to the end of the grace period.
 async fn hook<R>(
     context: &StepContext,
+    limit: Option<Duration>,
     place: &'static str,
     mut hook: BoxFuture<'_, Result<R>>,
 ) -> Result<R, Stopped> {
+    let _limit = context.time_hook(place, limit)?;
     let mut stopped = pin!(context.scope.token().cancelled());
     let mut timer = None;
     poll_fn(|cx| {
@@ -102,68 +99,88 @@ async fn hook<R>(
 
 struct WorkerLoop<T: Send + 'static, U: Send + 'static> {
     handle: WorkerHandle<T, U>,
-    attempt: Attempt<T>,
-    permit: Option<Permit>,
-    /// Since when the task has not given way to others.
+    /// Since when the task has not yielded to others.
     running_since: Option<Instant>,
     spread: Option<Handle>,
 }
 
 impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
     async fn work<S, V: Verb<S, T, U>>(&mut self, verb: V, state: &mut S) -> Result<(), Stopped> {
-        let plain = self.handle.rules().are_plain();
+        let plain = self.handle.rules().are_plain() && !V::FLAT;
         while self.claim().await {
-            let mut next = self.handle.desk().input.pop_front();
+            let mut next = self.handle.batch().input.pop_front();
             while let Some(item) = next.take() {
                 self.handle.context().scope.check()?;
                 let sampled = self.handle.sampler.is_due();
-                if !plain {
-                    self.handle.rules().keep(self.handle.context(), &item, &mut self.attempt)?;
-                    self.get_permit(true).await?;
-                }
-                let timed = sampled || !plain && self.handle.rules().timeout.is_some();
-                let outcome = {
+                if sampled || !plain {
+                    self.handle.start(item)?;
+                    self.run(verb.clone(), state, sampled).await?;
+                } else {
                     let mut results = pin!(verb.clone().begin(state, item));
-                    if V::FLAT {
-                        self.give_all(results, timed).await?
-                    } else if timed {
-                        self.next_timed(results).await
-                    } else {
-                        poll_fn(|cx| self.poll_next(cx, results.as_mut())).await
-                    }
-                };
-                if sampled {
-                    self.handle.sampler.record(self.attempt.spent);
-                }
-                next = match outcome {
-                    Ok(result) => {
-                        if V::FLAT || timed || !plain {
-                            self.permit = None;
-                            self.attempt.close(self.handle.context())?;
+                    match poll_fn(|cx| self.poll_next(cx, results.as_mut())).await {
+                        Ok(result) => {
+                            next = self.handle.advance(result);
+                            continue;
                         }
-                        self.handle.advance(result)
+                        Err(error) => _ = self.handle.judge(Err(error))?,
                     }
-                    Err(error) => self.failed(error).await?,
-                };
+                }
+                next = self.handle.batch().input.pop_front();
             }
         }
         Ok(())
     }
 
+    /// Runs the attempts of the item that has started.
+    async fn run<S, V: Verb<S, T, U>>(
+        &mut self,
+        verb: V,
+        state: &mut S,
+        sampled: bool,
+    ) -> Result<(), Stopped> {
+        let timed = sampled || self.handle.rules().timeout.is_some();
+        loop {
+            let begun = poll_fn(|cx| {
+                let polled = self.handle.poll_begin(cx);
+                self.running_since.take_if(|_| polled.is_pending());
+                polled
+            });
+            let begun = begun.await?;
+            let outcome = match begun {
+                Begin::Settled(outcome) => outcome.map(|()| None),
+                Begin::Run(item) => {
+                    let results = pin!(verb.clone().begin(state, item));
+                    if V::FLAT {
+                        self.give_all(results, timed).await?
+                    } else {
+                        self.next(results, timed).await
+                    }
+                }
+            };
+            if sampled {
+                self.handle.sampler.record(self.handle.attempt.spent);
+            }
+            if self.handle.judge(outcome)? {
+                return Ok(());
+            }
+            self.handle.note_wait();
+            self.yield_now().await;
+        }
+    }
+
     async fn claim(&mut self) -> bool {
         if self.has_had_its_turn() {
             self.handle.pause();
-            self.give_way().await;
+            self.yield_now().await;
         }
         self.visit(WorkerHandle::poll_claim).await
     }
 
     fn has_had_its_turn(&self) -> bool {
-        self.running_since
-            .is_some_and(|since| since.elapsed() >= 2 * self.handle.pool.config.batch_time)
+        self.running_since.is_some_and(|since| since.elapsed() >= TASK_TURN)
     }
 
-    async fn give_way(&mut self) {
+    async fn yield_now(&mut self) {
         self.running_since = None;
         tokio::task::yield_now().await;
     }
@@ -175,9 +192,7 @@ impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
     ) -> R {
         let answer = poll_fn(|cx| {
             let polled = poll(&mut self.handle, cx);
-            if polled.is_pending() {
-                (self.permit, self.running_since) = (None, None);
-            }
+            self.running_since.take_if(|_| polled.is_pending());
             polled
         })
         .await;
@@ -188,44 +203,36 @@ impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
         answer
     }
 
-    async fn get_permit(&mut self, fresh: bool) -> Result<(), Stopped> {
-        if self.permit.is_none() && !self.handle.rules().limits.is_empty() {
-            let mut permit = pin!(self.handle.permit(fresh));
-            self.permit = Some(poll_fn(|cx| self.noting_waits(permit.as_mut().poll(cx))).await?);
-        }
-        Ok(())
-    }
-
-    #[inline]
-    fn noting_waits<R>(&mut self, polled: Poll<R>) -> Poll<R> {
-        if polled.is_pending() {
-            self.running_since = None;
-            if self.handle.hot { self.handle.stall(0, 1) } else { self.handle.waited() }
-        }
-        polled
-    }
-
     #[inline]
     fn poll_next(
         &mut self,
         cx: &mut Context<'_>,
         results: Pin<&mut impl Stream<Item = Result<U>>>,
     ) -> Poll<Result<Option<U>>> {
-        let polled = catch(|| results.poll_next(cx))?;
-        self.noting_waits(polled).map(Option::transpose)
+        let polled = item::poll_next(cx, results);
+        if polled.is_pending() {
+            if self.handle.pool.config.flat && self.handle.is_item_cancelled() {
+                return Poll::Ready(Ok(None));
+            }
+            self.running_since = None;
+            self.handle.note_wait();
+        }
+        polled
     }
 
-    async fn next_timed(
+    async fn next(
         &mut self,
         mut results: Pin<&mut impl Stream<Item = Result<U>>>,
+        timed: bool,
     ) -> Result<Option<U>> {
-        let timeout = self.handle.timeout();
-        let allowed = timeout.map(|all| all.saturating_sub(self.attempt.spent));
-        let mut attempt_timer = AttemptTimer::new(allowed);
-        let outcome =
-            poll_fn(|cx| attempt_timer.poll(cx, |cx| self.poll_next(cx, results.as_mut()))).await;
-        self.attempt.spent += attempt_timer.elapsed();
-        in_time(outcome.unwrap_or_else(|| Err(timed_out(timeout))), self.attempt.spent, timeout)
+        if !timed {
+            return poll_fn(|cx| self.poll_next(cx, results.as_mut())).await;
+        }
+        let (timeout, spent) = (self.handle.timeout(), self.handle.attempt.spent);
+        let (outcome, spent) =
+            item::timed(timeout, spent, |cx| self.poll_next(cx, results.as_mut())).await;
+        self.handle.attempt.spent = spent;
+        outcome
     }
 
     /// Runs a `flat_map`'s item to its end.
@@ -234,45 +241,22 @@ impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
         mut results: Pin<&mut impl Stream<Item = Result<U>>>,
         timed: bool,
     ) -> Result<Result<Option<U>>, Stopped> {
-        let mut credit = self.handle.desk().credit;
+        let mut credit = self.handle.batch().credit;
         loop {
             if credit == 0 {
                 if self.has_had_its_turn() {
-                    self.give_way().await;
+                    self.yield_now().await;
                 }
-                if self.visit(WorkerHandle::poll_credit).await? == Credit::Cancelled {
-                    return Ok(Ok(None));
+                match self.visit(WorkerHandle::poll_credit).await? {
+                    Ok(Credit::Granted) => {}
+                    ended => return Ok(ended.map(|_| None)),
                 }
-                self.get_permit(false).await?;
             }
-            let next = match timed {
-                true => self.next_timed(results.as_mut()).await,
-                false => poll_fn(|cx| self.poll_next(cx, results.as_mut())).await,
-            };
+            let next = self.next(results.as_mut(), timed).await;
             let Ok(Some(result)) = next else { return Ok(next) };
-            self.attempt.gave = true;
-            credit = self.handle.desk().give(result);
-        }
-    }
-
-    /// Deals with a failed attempt, and gives the item to run next.
-    async fn failed(&mut self, error: crate::Error) -> Result<Option<T>, Stopped> {
-        self.permit = None;
-        match self.handle.rules().judge(self.handle.context(), error, &mut self.attempt)? {
-            Decision::Drop(error) => {
-                let mut desk = self.handle.desk();
-                desk.abandon(error);
-                Ok(desk.input.pop_front())
-            }
-            Decision::Retry(item, wait) => {
-                self.attempt.kept = Some(item);
-                self.handle.stall(0, 1);
-                match wait.is_zero() {
-                    true => self.give_way().await,
-                    false => tokio::time::sleep(wait).await,
-                }
-                Ok(self.attempt.kept.take())
-            }
+            self.handle.attempt.gave = true;
+            credit = self.handle.batch().give(result);
+            self.handle.check_output()?;
         }
     }
 }

@@ -1,81 +1,111 @@
 //! Gives up on a thread whose item runs past the timeout.
 //!
-//! For each timed call the thread leaves its [`HandOff`] here. If the time runs out, the clock hands
-//! the hand-off to a new thread, and the old one finds it gone whenever it returns.
+//! For each timed call the thread leaves its [`HandOff`] here. If the time runs out, the timer
+//! passes that to a new thread, and the old one finds it gone whenever it returns.
 
-use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::task::Waker;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use super::worker::{HandOff, serve};
-use crate::Result;
-use crate::engine::{Mutex, Timer, timed_out, wake_fn};
+use super::hand_off::HandOff;
+use crate::engine::timer::lock_or_retry;
+use crate::engine::{Hold, Mutex, Permit, RunTime, Timer, clock, timed_out, wake_fn};
+use crate::{Error, Result};
+
+/// A replacement's life. It begins with the failure of the item that was given up.
+type Replace<T, U> = fn(Box<HandOff<T, U>>, Option<Error>);
 
 pub(super) struct Watchdog<T: Send + 'static, U: Send + 'static> {
-    slot: Mutex<Slot<T, U>>,
-    ring: Waker,
+    state: Mutex<State<T, U>>,
+    given_up: AtomicBool,
+    replace: Replace<T, U>,
+    look: Waker,
 }
 
-struct Slot<T: Send + 'static, U: Send + 'static> {
-    hand_off: Option<Box<HandOff<T, U>>>,
-    deadline: Option<Instant>,
+struct State<T: Send + 'static, U: Send + 'static> {
+    call: Option<Call<T, U>>,
     /// `None` once the thread is given up.
     timer: Option<Timer>,
-    /// The timer is left at an earlier call's deadline, so most calls need not touch the clock.
-    rings_at: Option<Instant>,
+    /// The timer is left at an earlier call's deadline, so most calls need not set it.
+    looks_at: Option<Instant>,
+    /// What a thread that was given up keeps until it returns.
+    kept: Option<(Permit, Hold)>,
+}
+
+struct Call<T: Send + 'static, U: Send + 'static> {
+    hand_off: Box<HandOff<T, U>>,
+    time: RunTime,
+    timeout: Duration,
+}
+
+impl<T: Send + 'static, U: Send + 'static> Call<T, U> {
+    fn time_left(&self, elapsed: Duration) -> Duration {
+        self.timeout.saturating_sub(self.hand_off.handle.attempt.spent + elapsed)
+    }
 }
 
 impl<T: Send + 'static, U: Send + 'static> Watchdog<T, U> {
-    pub(super) fn new() -> Result<Arc<Self>> {
-        let slot =
-            Slot { hand_off: None, deadline: None, timer: Some(Timer::new()?), rings_at: None };
-        Ok(Arc::new_cyclic(|this: &std::sync::Weak<Self>| {
+    pub(super) fn new(replace: Replace<T, U>) -> Result<Arc<Self>> {
+        let state = State { call: None, timer: Some(Timer::new()?), looks_at: None, kept: None };
+        Ok(Arc::new_cyclic(|this: &Weak<Self>| {
             let this = this.clone();
-            let ring = wake_fn(move || this.upgrade().iter().for_each(|this| this.look()));
-            Self { slot: Mutex::new(slot), ring }
+            let look = wake_fn(move || this.upgrade().iter().for_each(|this| this.look()));
+            Self { state: Mutex::new(state), given_up: AtomicBool::new(false), replace, look }
         }))
     }
 
-    pub(super) fn enter(&self, hand_off: Box<HandOff<T, U>>, now: Instant) {
-        let left =
-            hand_off.handle.timeout().unwrap_or_default().saturating_sub(hand_off.attempt.spent);
-        let mut slot = self.slot.lock();
-        (slot.hand_off, slot.deadline) = (Some(hand_off), now.checked_add(left));
-        self.arm(&mut slot);
+    pub(super) fn has_given_up(&self) -> bool {
+        self.given_up.load(Relaxed)
     }
 
-    pub(super) fn leave(&self) -> Option<Box<HandOff<T, U>>> {
-        let mut slot = self.slot.lock();
-        slot.deadline = None;
-        slot.hand_off.take()
+    pub(super) fn enter(&self, hand_off: Box<HandOff<T, U>>, timeout: Duration) {
+        let call = Call { hand_off, time: RunTime::start(), timeout };
+        let deadline = clock::after(call.time.started(), call.time_left(Duration::ZERO));
+        let mut state = self.state.lock();
+        state.call = Some(call);
+        self.arm(&mut state, deadline);
     }
 
-    fn arm(&self, slot: &mut Slot<T, U>) {
-        if let Some(deadline) = slot.deadline.filter(|&at| slot.rings_at.is_none_or(|set| at < set))
-        {
-            slot.rings_at = Some(deadline);
-            slot.timer.iter_mut().for_each(|timer| timer.set(deadline, &self.ring));
+    /// Gives the hand-off back with the time that the call took, unless the thread was given up.
+    pub(super) fn leave(&self) -> Option<(Box<HandOff<T, U>>, Duration)> {
+        let call = self.state.lock().call.take();
+        call.map(|call| (call.hand_off, call.time.elapsed()))
+    }
+
+    fn arm(&self, state: &mut State<T, U>, deadline: Instant) {
+        if state.looks_at.is_none_or(|set| deadline < set) {
+            state.looks_at = Some(deadline);
+            state.timer.iter_mut().for_each(|timer| timer.set(deadline, &self.look));
         }
     }
 
     fn look(&self) {
-        let mut slot = self.slot.lock();
-        slot.rings_at = None;
-        let overdue = slot.deadline.is_some_and(|deadline| deadline <= Instant::now());
-        let Some(mut hand_off) = slot.hand_off.take_if(|_| overdue) else {
-            return self.arm(&mut slot);
+        let Some(mut state) = lock_or_retry(&self.state, || self.look.clone()) else { return };
+        state.looks_at = None;
+        let Some(left) = state.call.as_ref().map(|call| call.time_left(call.time.elapsed())) else {
+            return;
         };
-        slot.timer = None;
-        drop(slot);
+        let Some(Call { mut hand_off, timeout, .. }) = state.call.take_if(|_| left.is_zero())
+        else {
+            return self.arm(&mut state, clock::after(Instant::now(), left));
+        };
+        let (pool, handle) = (hand_off.handle.pool.clone(), &mut hand_off.handle);
+        let context = &pool.context;
+        state.kept = Some((handle.attempt.abandon_permit(), context.scope.hold_while_running()));
+        state.timer = None;
+        self.given_up.store(true, Relaxed);
+        drop(state);
 
-        let (context, timeout) = (hand_off.handle.context().clone(), hand_off.handle.timeout());
-        let (error, timeout) = (timed_out(timeout), timeout.unwrap_or_default());
-        if hand_off.handle.sampler.is_on() {
-            hand_off.handle.sampler.record(timeout);
+        if handle.sampler.is_on() {
+            handle.sampler.record(timeout);
         }
         context.meter.restarts.add_shared(1);
-        let step = context.name();
-        context.env.in_span(|| tracing::warn!(target: "pipeln", step, "worker was given up"));
-        let _ = context.spawn_thread(move || serve(hand_off, Some(error)));
+        let replace = self.replace;
+        let _ = context.spawn_thread_with(pool.options.stack_size, move || {
+            tracing::warn!(target: "pipeln", step = hand_off.handle.context().name(), "worker was given up");
+            replace(hand_off, Some(timed_out(Some(timeout))));
+        });
     }
 }

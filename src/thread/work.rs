@@ -1,19 +1,15 @@
 //! Starts a `thread` step.
 
-use std::sync::Arc;
-
-use super::worker;
-use crate::blocking::{Inline, Runner};
-use crate::engine::pool::{KindConfig, Pool, StepOptions};
+use super::hand_off::{HandOff, MakeRunner};
+use super::{turns, worker};
+use crate::blocking::Inline;
+use crate::engine::pool::{self, KindConfig, StepOptions, WorkerHandle};
+use crate::engine::shared_threads::SharedThreads;
 use crate::engine::{BoxOutlet, BoxPull, Profile, StepContext};
 use crate::step::Work;
-use crate::{Error, Result, Worker};
+use crate::{Error, Result};
 
 const MAX_THREADS: usize = 10_000;
-
-/// Makes a worker's runner, on the worker's own thread.
-pub(super) type MakeRunner<T, U> =
-    Arc<dyn Fn(Worker) -> Result<Box<dyn Runner<T, U>>> + Send + Sync>;
 
 pub(super) struct ThreadWork<T, U> {
     pub(super) verb: &'static str,
@@ -46,9 +42,36 @@ impl<T: Send + 'static, U: Send + 'static> Work<T, U> for ThreadWork<T, U> {
         if context.env.serial {
             let inline =
                 Inline::bound(move |worker| make_runner(worker), self.config, self.stateful);
-            return Ok(inline.launch(upstream, context, options));
+            return Ok(Inline { cancellable: true, ..inline }.launch(upstream, context, options));
         }
-        let make_runner = move |handles: Vec<_>| worker::start(handles, make_runner.clone());
-        Ok(Box::new(Pool::launch(context, options, self.config, upstream, make_runner)?))
+        let shared = self
+            .may_share_threads(&options)
+            .then(|| SharedThreads::join(upstream.shared_threads(), options.workers.1))
+            .transpose()?;
+        let shared_threads = shared.as_ref().map(|(threads, _)| threads.clone());
+        let spawn = move |handles: Vec<_>| {
+            let (make_runner, shared) = (make_runner.clone(), shared.clone());
+            WorkerHandle::start_threads(handles.into_iter(), move |handle| match shared {
+                Some((threads, step)) => {
+                    threads.serve(step, turns::worker(handle, make_runner, step))
+                }
+                None => worker::serve(Box::new(HandOff { handle, make_runner }), None),
+            });
+        };
+        let mut outlet = pool::launch(context, options, self.config, upstream, spawn)?;
+        outlet.shared_threads = shared_threads;
+        Ok(Box::new(outlet))
+    }
+}
+
+impl<T, U> ThreadWork<T, U> {
+    /// Whether nothing ties a worker to one thread, and its batches can be large enough to carry.
+    fn may_share_threads(&self, options: &StepOptions<T>) -> bool {
+        let tied = self.stateful
+            || options.key.is_some()
+            || options.stack_size.is_some()
+            || options.rules.timeout.is_some();
+        let fixed = !options.autoscale && options.workers.1 < SharedThreads::MAX_WORKERS;
+        !tied && fixed && options.maxsize.is_none()
     }
 }

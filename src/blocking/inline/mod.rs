@@ -4,21 +4,23 @@ mod shortcut;
 
 use std::collections::VecDeque;
 use std::marker::PhantomData;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use rustc_hash::FxHashSet;
 use send_wrapper::SendWrapper;
 
-use super::gate::Gate;
 use super::runner_cell::Bound;
 use super::{Runner, RunnerCell};
 use crate::engine::pool::{KindConfig, StepOptions};
 use crate::engine::{
-    Attempt, BoxOutlet, BoxPull, Chunk, Decision, Demand, Flow, Hold, Mark, Outlet, Pull, PullSize,
-    Pulled, Rules, Sampler, StepContext, Stopped, Stopwatch, catch, discard, in_time,
+    Attempt, Begin, BoxOutlet, BoxPull, Chunk, Decision, Demand, Flow, Hold, Mark, Outlet, Pull,
+    PullSize, Pulled, Rules, RunTime, Sampler, StepContext, Stopped, Stopwatch, cancelled_when,
+    catch, in_time,
 };
-use crate::{Error, Result, Worker};
+use crate::{Result, Status, Worker};
 
 /// How long dropping a stage waits for a `sync` step's `on_done`, which is normally instant.
 const BRIEFLY: Duration = Duration::from_millis(20);
@@ -29,6 +31,8 @@ pub(crate) struct Inline<H> {
     pub(crate) flat: bool,
     pub(crate) stateful: bool,
     pub(crate) has_on_done: bool,
+    /// The function is a `thread` step's, and may ask `is_cancelled`.
+    pub(crate) cancellable: bool,
 }
 
 impl<T: 'static, U: 'static> Inline<Bound<T, U>> {
@@ -39,7 +43,13 @@ impl<T: 'static, U: 'static> Inline<Bound<T, U>> {
         stateful: bool,
     ) -> Self {
         let make_runner = Arc::new(move |worker| make_runner(worker).map(SendWrapper::new));
-        Self { make_runner, flat: config.flat, stateful, has_on_done: config.has_on_done }
+        Self {
+            make_runner,
+            flat: config.flat,
+            stateful,
+            has_on_done: config.has_on_done,
+            cancellable: false,
+        }
     }
 }
 
@@ -66,22 +76,23 @@ impl<H> Inline<H> {
             context,
             rules: options.rules,
             phase: Phase::Between,
-            attempt: Attempt::default(),
-            gate: Gate::default(),
+            attempt: Attempt::unattended(),
             sampler: Sampler::default(),
             sampled: false,
+            flushed: false,
             seq: 0,
-            cut: None,
+            cancelled: FxHashSet::default(),
             marks: options.traced.then(VecDeque::new),
             results: PhantomData,
         })
     }
 }
 
-enum Phase<T> {
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
     Between,
     /// The item waits for its first attempt, or for another.
-    Waiting(T),
+    Waiting,
     /// A `flat_map`'s item is giving results.
     Giving,
 }
@@ -92,20 +103,21 @@ struct Running<T: 'static, U: 'static, H: RunnerCell<T, U>> {
     hold: Option<Hold>,
     /// `None` after its end.
     upstream: Option<BoxPull<T>>,
-    /// Borrowed from upstream, or within the room of the consumer.
+    /// Read ahead from upstream, or within the room of the consumer.
     input: Chunk<T>,
     pull_size: PullSize,
     context: StepContext,
     rules: Rules<T>,
     /// Items can be passed to the function in bulk.
     plain: bool,
-    phase: Phase<T>,
+    phase: Phase,
     attempt: Attempt<T>,
-    gate: Gate,
     sampler: Sampler,
     sampled: bool,
+    /// The runner has been asked for its last result.
+    flushed: bool,
     seq: u64,
-    cut: Option<u64>,
+    cancelled: FxHashSet<u64>,
     marks: Option<VecDeque<Mark>>,
     results: PhantomData<fn() -> U>,
 }
@@ -166,7 +178,8 @@ impl<T, U, H: RunnerCell<T, U>> Running<T, U, H> {
         let (before, first, mut stopwatch) = (out.len(), self.seq, Stopwatch::new());
         while !self.is_empty() {
             let room = most - (out.len() - before);
-            let bulk = match self.plain && matches!(self.phase, Phase::Between) {
+            self.context.scope.check()?;
+            let bulk = match self.plain && self.phase == Phase::Between {
                 true => self.sampler.pass(room.min(stopwatch.lap()).min(self.input.len())),
                 false => 0,
             };
@@ -187,16 +200,18 @@ impl<T, U, H: RunnerCell<T, U>> Running<T, U, H> {
             _ if self.upstream.is_some() => self.leave(flow),
             // The last results do not wait for `on_done`.
             _ if out.len() > before || self.seq > first => self.leave(Flow::More),
-            _ => self.end(),
+            _ => self.end(out),
         }
     }
 
     #[cold]
     fn make_runner(&mut self) -> Result<(), Stopped> {
         let make_runner = || (self.job.make_runner)(Worker { index: 0, count: 1 });
+        let limit = self.rules.hook_timeout.filter(|_| self.job.stateful);
+        let _timer = self.context.time_hook("`on_start`", limit)?;
         self.runner = Some(self.context.hook("`on_start`", make_runner)?);
         self.hold = self.job.has_on_done.then(|| self.context.scope.hold());
-        Ok(())
+        self.context.scope.check()
     }
 
     #[inline]
@@ -213,18 +228,26 @@ impl<T, U, H: RunnerCell<T, U>> Running<T, U, H> {
     }
 
     #[cold]
-    fn end(&mut self) -> Pulled {
-        self.call(|_| Ok(())).map_err(|error| self.context.fail(error))?;
+    fn end(&mut self, out: &mut Chunk<U>) -> Pulled {
+        let flushed = std::mem::replace(&mut self.flushed, true);
+        let last = self.call(|runner| Ok(if flushed { None } else { runner.flush() }));
+        if let Some(last) = last.map_err(|error| self.context.fail(error))? {
+            out.push_back(last);
+            self.context.meter.items_out.add(1);
+            return Ok(Flow::More);
+        }
         self.leave(Flow::End)?;
+        let _timer = self.context.time_hook("`on_done`", self.rules.hook_timeout)?;
         self.context.hook("`on_done`", || {
-            self.runner.take().into_iter().for_each(H::finish);
-            Ok(Flow::End)
-        })
+            self.runner.take().into_iter().for_each(|runner| runner.finish(Status::last(false)));
+            Ok(())
+        })?;
+        self.context.scope.check().map(|()| Flow::End)
     }
 
     #[inline]
     fn call<R>(&mut self, f: impl FnOnce(&mut H::Runner) -> Result<R>) -> Result<R> {
-        let runner = self.runner.as_mut().expect("hired at the start of a pull").get()?;
+        let runner = self.runner.as_mut().expect("made at the start of a pull").get()?;
         catch(|| f(runner)).flatten()
     }
 
@@ -233,59 +256,75 @@ impl<T, U, H: RunnerCell<T, U>> Running<T, U, H> {
     fn run_plain(&mut self, n: usize, out: &mut Chunk<U>) -> Result<usize, Stopped> {
         let (items, results) = (self.input.len(), out.len());
         let input = &mut self.input;
-        let runner = self.runner.as_mut().expect("hired at the start of a pull").get();
+        let runner = self.runner.as_mut().expect("made at the start of a pull").get();
         let outcome = runner.and_then(|runner| catch(|| runner.run(input, n, out)).flatten());
         let ran = items - self.input.len();
         self.context.meter.items_out.add(out.len() - results);
-        self.context.meter.finished.add(ran - usize::from(outcome.is_err() && ran > 0));
-        outcome.or_else(|error| self.failed(error)).map(|()| ran)
+        let succeeded = ran - usize::from(outcome.is_err() && ran > 0);
+        self.context.meter.finished.add(succeeded);
+        self.seq += succeeded as u64;
+        outcome.or_else(|error| self.judge(Err(error))).map(|()| ran)
     }
 
     /// Makes one call of the user's code, under all the rules.
     fn step(&mut self, cx: &mut Context<'_>, out: &mut Chunk<U>) -> Result<Poll<()>, Stopped> {
-        self.context.scope.check()?;
-        if matches!(self.phase, Phase::Between) {
-            self.phase = self.input.pop_front().map_or(Phase::Between, Phase::Waiting);
-            self.sampled = self.sampler.is_due();
+        if self.phase == Phase::Between
+            && let Some(item) = self.input.pop_front()
+        {
+            self.attempt.start(&self.rules, &self.context, (self.seq, item, None))?;
+            (self.phase, self.sampled) = (Phase::Waiting, self.sampler.is_due());
         }
-        let fresh = matches!(self.phase, Phase::Waiting(_));
-        if !fresh && self.cut == Some(self.seq) {
-            self.abort()?;
-            return self.succeeded().map(Poll::Ready);
-        }
-        let Poll::Ready(permit) = self.gate.poll(cx, &self.rules.limits, fresh) else {
-            return Ok(Poll::Pending);
+        let fresh = self.phase == Phase::Waiting;
+        let begun = if fresh {
+            self.attempt.poll_begin(cx, &self.rules, &self.context)?.map(Some)
+        } else if self.cancelled.contains(&self.seq) {
+            Poll::Ready(Some(Begin::Settled(Ok(()))))
+        } else {
+            let resumed = self.attempt.poll_resume(cx, &self.rules);
+            resumed.map(|resumed| resumed.err().map(|error| Begin::Settled(Err(error))))
         };
-        let permit = permit.map_err(|error| self.context.fail(error))?;
-
-        let phase = std::mem::replace(&mut self.phase, Phase::Giving);
-        if let Phase::Waiting(item) = &phase {
-            self.rules.keep(&self.context, item, &mut self.attempt)?;
-        }
-        let started = (self.sampled || self.rules.timeout.is_some()).then(Instant::now);
-        let outcome = self.call(|runner| match phase {
-            Phase::Waiting(item) => runner.begin(item),
-            _ => runner.next(),
-        });
-        drop(permit);
-        self.attempt.spent += started.map_or(Duration::ZERO, |started| started.elapsed());
-
-        match in_time(outcome, self.attempt.spent, self.rules.timeout_of(|| self.seq)) {
-            Err(error) => self.failed(error)?,
-            Ok(result) => {
-                let goes_on = self.job.flat && (fresh || result.is_some());
-                if let Some(result) = result {
-                    out.push_back(result);
-                    self.attempt.gave = true;
-                    self.context.meter.items_out.add(1);
-                    self.mark(1, None);
-                }
-                if !goes_on {
-                    self.succeeded()?;
-                }
+        let outcome = match begun {
+            Poll::Pending => return Ok(Poll::Pending),
+            Poll::Ready(Some(Begin::Run(item))) => self.timed(|runner| runner.begin(item)),
+            Poll::Ready(None) => self.timed(|runner| runner.next()),
+            Poll::Ready(Some(Begin::Settled(outcome))) => {
+                self.abort()?;
+                return self.judge(outcome).map(Poll::Ready);
             }
-        }
-        Ok(Poll::Ready(()))
+        };
+        self.attempt.release_permit();
+
+        let goes_on =
+            self.job.flat && outcome.as_ref().is_ok_and(|result| fresh || result.is_some());
+        let outcome = outcome.map(|result| {
+            if let Some(result) = result {
+                out.push_back(result);
+                self.attempt.gave = true;
+                self.context.meter.items_out.add(1);
+                self.mark(1, None);
+            }
+        });
+        self.phase = Phase::Giving;
+        if goes_on { Ok(Poll::Ready(())) } else { self.judge(outcome).map(Poll::Ready) }
+    }
+
+    /// Calls the user's code, on the clock if there is a timeout or the item is sampled. It cannot
+    /// be interrupted, so an overrun is reported afterwards.
+    fn timed(&mut self, f: impl FnOnce(&mut H::Runner) -> Result<Option<U>>) -> Result<Option<U>> {
+        let Some(timeout) = self.rules.timeout_of(|| self.seq) else {
+            let started = self.sampled.then(Instant::now);
+            let outcome = self.call(f);
+            self.attempt.spent += started.map_or(Duration::ZERO, |started| started.elapsed());
+            return outcome;
+        };
+        let (time, left) = (Rc::new(RunTime::start()), timeout.saturating_sub(self.attempt.spent));
+        let asked = time.clone();
+        let cancellable =
+            self.job.cancellable.then(|| cancelled_when(move || asked.elapsed() > left));
+        let outcome = self.call(f);
+        drop(cancellable);
+        self.attempt.spent += time.elapsed();
+        in_time(outcome, self.attempt.spent, Some(timeout))
     }
 
     fn abort(&mut self) -> Result<(), Stopped> {
@@ -302,33 +341,29 @@ impl<T, U, H: RunnerCell<T, U>> Running<T, U, H> {
         }
     }
 
-    fn close(&mut self, end: Result<()>) {
+    /// Ends the attempt, whose results have been given.
+    fn judge(&mut self, outcome: Result<()>) -> Result<(), Stopped> {
+        if self.sampled {
+            self.sampler.record(self.attempt.spent);
+        }
+        let failed = outcome.is_err();
+        self.attempt.seq = self.seq;
+        let end =
+            match self.attempt.judge(&self.rules, &self.context, outcome.map(|()| None::<()>))? {
+                Decision::Done(_) => Ok(()),
+                Decision::Dropped(error) => Err(error),
+                Decision::Retry => {
+                    self.phase = Phase::Waiting;
+                    return self.abort();
+                }
+            };
         self.mark(0, Some(end));
         self.context.meter.finished.add(1);
+        if !self.cancelled.is_empty() {
+            self.cancelled.remove(&self.seq);
+        }
         (self.phase, self.seq, self.sampled) = (Phase::Between, self.seq + 1, false);
-    }
-
-    fn succeeded(&mut self) -> Result<(), Stopped> {
-        if self.sampled {
-            self.sampler.record(self.attempt.spent);
-        }
-        self.close(Ok(()));
-        self.attempt.close(&self.context)
-    }
-
-    #[cold]
-    fn failed(&mut self, error: Error) -> Result<(), Stopped> {
-        if self.sampled {
-            self.sampler.record(self.attempt.spent);
-        }
-        match self.rules.judge(&self.context, error, &mut self.attempt)? {
-            Decision::Drop(error) => self.close(Err(error)),
-            Decision::Retry(item, wait) => {
-                self.phase = Phase::Waiting(item);
-                self.gate.back_off(wait).map_err(|error| self.context.fail(error))?;
-            }
-        }
-        self.abort()
+        if failed { self.abort() } else { Ok(()) }
     }
 }
 
@@ -338,18 +373,19 @@ impl<T: Send, U, H: RunnerCell<T, U>> Outlet<U> for Running<T, U, H> {
     }
 
     fn cancel_item(&mut self, seq: u64) {
-        self.cut = Some(seq);
+        self.cancelled.extend((seq >= self.seq).then_some(seq));
     }
 }
 
 impl<T, U, H: RunnerCell<T, U>> Drop for Running<T, U, H> {
     fn drop(&mut self) {
-        discard(std::mem::replace(&mut self.phase, Phase::Between));
         match (self.runner.take(), self.hold.take()) {
             (Some(runner), Some(hold)) if !self.context.env.serial => {
-                finish_aside(Box::new(move || runner.finish()), hold);
+                finish_aside(Box::new(move || runner.finish(Status::last(true))), hold);
             }
-            (runner, _hold) => drop(catch(|| runner.map(H::finish))),
+            (runner, _hold) => {
+                drop(catch(|| runner.map(|runner| runner.finish(Status::last(true)))))
+            }
         }
     }
 }

@@ -3,6 +3,7 @@
 //! Whatever needs more care gives `None`, and the pull that follows deals with it.
 
 use super::{Phase, Running};
+use crate::Error;
 use crate::blocking::{Runner, RunnerCell};
 use crate::engine::{BoxPull, Chunk, Meter, catch};
 
@@ -21,15 +22,24 @@ impl<T, U, H: RunnerCell<T, U>> Running<T, U, H> {
             let item = item_at_hand(&mut self.input, &mut self.upstream, meter)?;
             self.sampler.pass(1);
             match catch(|| runner.begin(item)).flatten() {
-                Ok(None) => meter.finished.add(1),
                 Ok(result) => {
-                    meter.items_out.add(1);
+                    self.seq += 1;
                     meter.finished.add(1);
-                    return result;
+                    if result.is_some() {
+                        meter.items_out.add(1);
+                        return result;
+                    }
                 }
-                Err(error) => return self.failed(error).ok().and(None),
+                Err(error) => return self.failed(error),
             }
         }
+        None
+    }
+
+    /// A stop that follows from the failure is seen by the caller, in its scope.
+    #[cold]
+    fn failed(&mut self, error: Error) -> Option<U> {
+        let _ = self.judge(Err(error));
         None
     }
 
@@ -46,20 +56,20 @@ impl<T, U, H: RunnerCell<T, U>> Running<T, U, H> {
                 self.sampler.pass(1);
                 self.phase = Phase::Giving;
                 if let Err(error) = self.call(|runner| runner.begin(item)) {
-                    return self.failed(error).ok().and(None);
+                    return self.failed(error);
                 }
             }
             if !matches!(self.phase, Phase::Giving) {
                 break;
             }
             match self.call(|runner| runner.next()) {
-                Ok(None) => self.succeeded().ok()?,
+                Ok(None) => self.judge(Ok(())).ok()?,
                 Ok(result) => {
                     self.attempt.gave = true;
                     self.context.meter.items_out.add(1);
                     return result;
                 }
-                Err(error) => return self.failed(error).ok().and(None),
+                Err(error) => return self.failed(error),
             }
         }
         None

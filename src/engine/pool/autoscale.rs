@@ -1,13 +1,13 @@
-//! `autoscale`: measures a pool in rounds, on the clock's thread, and resizes it after each.
+//! `autoscale`: measures a pool in rounds, on the timer thread, and resizes it after each.
 
 use std::sync::{Arc, Weak};
 use std::task::{Wake, Waker};
 use std::time::{Duration, Instant};
 
-use super::Pool;
-use super::state::Doing;
+use super::core::Pool;
 use crate::Result;
 use crate::engine::scheduler::{Autoscale, Round};
+use crate::engine::timer::lock_or_retry;
 use crate::engine::{Mutex, Role, Timer, Usage, cpu, wake_fn};
 
 /// The least and the most time between two looks at the pool.
@@ -59,18 +59,29 @@ impl<T: Send + 'static, U: Send + 'static> Controller<T, U> {
         drop(state);
     }
 
-    /// Says when to look next, unless the step has ended.
-    fn look(&self) -> Option<Instant> {
-        let pool = self.pool.upgrade()?;
-        let (workers, starting) = {
-            let state = pool.state.lock();
-            if state.stopped || state.is_done() {
-                return None;
-            }
-            // A lazy pool hires all the time, and its workers have nothing to set up.
-            let mut seats = state.seats.iter().filter(|seat| seat.doing != Doing::Vacant);
-            (state.target, !state.config.lazy && seats.any(|seat| seat.starting))
-        };
+    /// Looks at the pool, resizes it if a round has ended, and sets the time for the next look.
+    fn look(self: &Arc<Self>) {
+        let Some(pool) = self.pool.upgrade() else { return self.end() };
+        let Some(mut state) = lock_or_retry(&pool.state, || self.clone().into()) else { return };
+        let scheduler = &mut state.scheduler;
+        let (workers, running) =
+            (scheduler.target(), !scheduler.is_stopped() && !scheduler.is_done());
+        let judged = running.then(|| self.judge(&pool, workers, scheduler.is_starting())).flatten();
+        let Some((next, look_at)) = judged else { return self.end() };
+        self.look_again(look_at);
+        if next != workers {
+            scheduler.resize(next);
+            pool.context.meter.workers.set(next);
+            pool.release(state, Instant::now());
+            let step = pool.context.name();
+            pool.context
+                .env
+                .in_span(|| tracing::debug!(target: "pipeln", step, workers = next, "resized"));
+        }
+    }
+
+    /// Says how many workers there should be, and when to look next.
+    fn judge(&self, pool: &Pool<T, U>, workers: usize, starting: bool) -> Option<(usize, Instant)> {
         let (now, meter) = (Instant::now(), &pool.context.meter);
         // An item of a `flat_map` may never end.
         let done = meter.finished.own() + if pool.config.flat { meter.items_out.own() } else { 0 };
@@ -91,24 +102,13 @@ impl<T: Send + 'static, U: Send + 'static> Controller<T, U> {
             state.resized = now;
         }
         let pause = ((now - state.resized) / 8).clamp(LOOKS.0, LOOKS.1);
-        drop(guard);
-
-        if let Some(next) = resize {
-            let step = pool.context.name();
-            let tell = || tracing::debug!(target: "pipeln", step, workers = next, "resized");
-            pool.context.env.in_span(tell);
-            pool.resize(next);
-        }
-        Some(now + pause)
+        Some((decided.unwrap_or(workers), now + pause))
     }
 }
 
 impl<T: Send + 'static, U: Send + 'static> Wake for Controller<T, U> {
     fn wake(self: Arc<Self>) {
-        match self.look() {
-            Some(at) => self.look_again(at),
-            None => self.end(),
-        }
+        self.look();
     }
 }
 

@@ -8,120 +8,97 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
-use super::Pool;
-use super::state::State;
-use crate::engine::{BoxPull, Chunk, Demand, Flow, MAX_CHUNK, MutexGuard, Pulled, discard};
+use super::core::Pool;
+use super::state::{State, Upstream};
+use crate::engine::scheduler::{Routing, Span};
+use crate::engine::{Demand, Flow, Hold, MutexGuard, Pulled, clock, discard};
 
-pub(super) struct Upstream<T> {
-    pull: BoxPull<T>,
-    items: Chunk<T>,
-    /// With `key_by`, the hash of each item's key.
-    keys: Vec<u64>,
-}
+/// Pulls once, with the lock released meanwhile.
+pub(super) fn feed<'a, T: Send + 'static, U: Send + 'static>(
+    pool: &'a Arc<Pool<T, U>>,
+    mut state: MutexGuard<'a, State<T, U>>,
+    now: &mut Instant,
+) -> MutexGuard<'a, State<T, U>> {
+    let Some(mut upstream) = state.upstream.take() else { return state };
+    let (want, routing) = (state.scheduler.begin_pull(), state.routing());
+    let demand = Demand { greedy: pool.options.maxsize.is_none(), ..Demand::exactly(want) };
+    pool.release(state, *now);
 
-impl<T> Upstream<T> {
-    pub(super) fn new(pull: BoxPull<T>) -> Self {
-        Self { pull, items: Chunk::new(), keys: Vec::new() }
-    }
-}
-
-impl<T: Send + 'static, U: Send + 'static> Pool<T, U> {
-    /// Pulls once, with the lock released meanwhile.
-    pub(super) fn feed<'a>(
-        self: &'a Arc<Self>,
-        mut state: MutexGuard<'a, State<T, U>>,
-        now: &mut Instant,
-    ) -> MutexGuard<'a, State<T, U>> {
-        let Some(mut upstream) = state.upstream.take() else { return state };
-        state.stirred = false;
-        let want = Demand::exactly(state.room().clamp(1, MAX_CHUNK));
-        let demand = Demand { greedy: state.maxsize.is_none(), ..want };
-        self.release(state, *now);
-
-        let pulled = self.context.guard(|| self.pull(&mut upstream, demand)).flatten();
-        let Upstream { pull, mut items, mut keys } = upstream;
-        let pull = match pulled {
-            Ok(Flow::More | Flow::Wait) => Some(pull),
-            Ok(Flow::End) => self.context.guard(|| drop(pull)).ok().and(None),
-            Err(_) => {
-                discard(pull);
-                None
-            }
-        };
-
-        *now = Instant::now();
-        let mut state = self.state.lock();
-        if state.stopped || pulled.is_err() {
-            drop(state);
-            discard((pull, items));
-            return self.state.lock();
-        }
-        state.admit(&mut items, &mut keys);
-        state.stirred |= pulled == Ok(Flow::More);
-        state.input_ended = pull.is_none();
-        state.upstream = pull.map(|pull| Upstream { pull, items, keys });
-        state
+    let pulled = pool.context.guard(|| pull(pool, &mut upstream, demand, routing)).flatten();
+    let Upstream { pull, mut items, mut keys } = upstream;
+    let mut pull = Some(pull);
+    if pulled == Ok(Flow::End) {
+        // A panic stops the scope, which is seen below.
+        let _ = pool.context.guard(|| pull = None);
     }
 
-    fn pull(&self, upstream: &mut Upstream<T>, demand: Demand) -> Pulled {
-        self.context.scope.check()?;
-        let cx = &mut Context::from_waker(&self.stir);
-        let flow = upstream.pull.pull(cx, &mut upstream.items, demand)?;
-        if let Some(key) = &self.options.key {
-            self.context.hook("`key_by`", || {
-                upstream.keys.extend(upstream.items.iter().map(&**key));
-                Ok(())
-            })?;
-        }
-        Ok(flow)
+    *now = clock::now();
+    let mut state = pool.lock();
+    let Some(flow) = pulled.ok().filter(|_| !state.scheduler.is_stopped()) else {
+        drop(state);
+        discard((pull, items));
+        return pool.lock();
+    };
+    let count = items.len();
+    pool.context.meter.items_in.add(count);
+    let first = state.scheduler.end_pull(count, &keys, flow);
+    if count > 0 {
+        state.queue.insert(Span::new(first, count), &mut items);
     }
+    keys.clear();
+    state.upstream = pull.map(|pull| Upstream { pull, items, keys });
+    state
 }
 
-impl<T, U> State<T, U> {
-    fn admit(&mut self, items: &mut Chunk<T>, keys: &mut Vec<u64>) {
-        let (count, first) = (items.len(), self.admitted);
-        self.meter.items_in.add(count);
-        self.admitted += count as u64;
-        self.queued += count;
-        self.unfinished += count;
-        self.inputs_held += count;
-        if !self.keyed && count > 0 {
-            self.queue.push(Some(first), items, count);
-        }
-        for (seq, key) in (first..).zip(keys.drain(..)) {
-            let index = (key % self.target as u64) as usize;
-            let seq = (self.ordered || self.traced).then_some(seq);
-            self.seats[index].queue.push(seq, items, 1);
-            self.call(index);
-        }
+fn pull<T: Send, U: Send>(
+    pool: &Pool<T, U>,
+    upstream: &mut Upstream<T>,
+    demand: Demand,
+    routing: Routing,
+) -> Pulled {
+    let Pool { context, options, .. } = pool;
+    context.scope.check()?;
+    let Upstream { pull, items, keys } = upstream;
+    let flow = pull.pull(&mut Context::from_waker(&pool.input_ready), items, demand)?;
+    let mut hash = |place, key: &dyn Fn(&T) -> u64| {
+        context.hook(place, || {
+            keys.extend(items.iter().map(key));
+            Ok(flow)
+        })
+    };
+    match (&options.key, routing) {
+        (Some(key), _) => hash("`key_by`", &**key),
+        (_, Routing::ByPermit) => hash("`limit_by`", &|item| options.rules.limits.key_of(item)),
+        _ => Ok(flow),
     }
 }
 
 /// Clears the pool if the feeder ends, or is dropped with its runtime, after a stop.
-struct Feeder<T: Send + 'static, U: Send + 'static>(Arc<Pool<T, U>>);
+struct Feeder<T: Send + 'static, U: Send + 'static> {
+    pool: Arc<Pool<T, U>>,
+    /// A pull may run the function of a `sync` step.
+    _hold: Hold,
+}
 
 impl<T: Send + 'static, U: Send + 'static> Feeder<T, U> {
     fn poll(&self, cx: &mut Context<'_>) -> Poll<()> {
-        let (pool, mut now) = (&self.0, Instant::now());
-        let mut state = pool.state.lock();
-        if !state.stopped && state.can_feed() {
-            state = pool.feed(state, &mut now);
+        let (pool, mut now) = (&self.pool, clock::now());
+        let mut state = pool.lock();
+        if state.scheduler.can_feed() {
+            state = feed(pool, state, &mut now);
         }
-        if state.stopped || state.input_ended {
-            pool.release(state, now);
-            return Poll::Ready(());
-        }
-        // If there is more to pull, this wakes the feeder again, behind the runtime's other tasks.
-        state.feeder = Some(cx.waker().clone());
+        // If there is more to pull, the plan wakes the feeder again, behind the runtime's tasks.
+        let waits = state.scheduler.feeder_idle();
+        state.feeder = waits.then(|| cx.waker().clone());
         pool.release(state, now);
-        Poll::Pending
+        if waits { Poll::Pending } else { Poll::Ready(()) }
     }
 }
 
 impl<T: Send + 'static, U: Send + 'static> Drop for Feeder<T, U> {
     fn drop(&mut self) {
-        if self.0.context.scope.is_stopped() {
-            self.0.clear();
+        if self.pool.context.scope.is_stopped() {
+            self.pool.clear();
         }
     }
 }
@@ -129,6 +106,6 @@ impl<T: Send + 'static, U: Send + 'static> Drop for Feeder<T, U> {
 pub(super) fn feeder<T: Send + 'static, U: Send + 'static>(
     pool: Arc<Pool<T, U>>,
 ) -> impl Future<Output = ()> {
-    let feeder = Feeder(pool);
+    let feeder = Feeder { _hold: pool.context.scope.hold_while_running(), pool };
     poll_fn(move |cx| feeder.poll(cx))
 }

@@ -1,55 +1,62 @@
 //! A worker's side of a pool.
 
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
-use super::state::{Doing, SharedDesk, State};
-use super::{Desk, Pool};
-use crate::Error;
+use super::batch::{Segment, SharedBatch, WorkerBatch};
+use super::core::Pool;
+use super::state::{Keep, State};
+use super::{feed, keyed};
+use crate::engine::scheduler::{Claim, Credit, CreditRequest, Load, Routing, Span};
 use crate::engine::{
-    Hold, MutexGuard, Rules, Sampler, Status, StepContext, Stopped, Worker, discard,
+    Attempt, Begin, Decision, Hold, MutexGuard, Rules, Sampler, Status, StepContext, Stopped,
+    Timer, Worker, clock, discard,
 };
+use crate::{Error, Result};
 
 /// One worker's place in a pool. A thread or process that replaces another takes it over.
 pub(crate) struct WorkerHandle<T: Send + 'static, U: Send + 'static> {
     pub(crate) pool: Arc<Pool<T, U>>,
+    pub(crate) attempt: Attempt<T>,
     pub(crate) sampler: Sampler,
-    /// The batch was taken to be quick, so the pool must hear if it has to wait for something.
-    pub(crate) hot: bool,
     /// The last visit to the pool woke somebody.
     pub(crate) woke: bool,
     /// When the batch was taken.
     pub(crate) claimed: Instant,
-    index: usize,
-    desk: SharedDesk<T, U>,
-    /// Items finished since then; `None` if the batch says nothing about the pace.
-    finished: Option<usize>,
-    exited: bool,
-    _hold: Option<Hold>,
-}
-
-/// The answer to a `flat_map` that asks for room.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Credit {
-    Granted,
-    /// The item's other results are not needed: end it.
-    Cancelled,
+    /// As of then: the time that an item takes, and how many this worker may run at once.
+    pub(crate) item_time: Duration,
+    pub(crate) places: usize,
+    /// An item of the batch has had to wait for something.
+    pub(crate) waited: bool,
+    slot: usize,
+    batch: SharedBatch<T, U>,
+    spans: Vec<Span>,
+    /// The batch was taken to be quick, so the pool must hear if it has to wait for something.
+    quick: bool,
+    /// Set once the worker has said that it takes no more items.
+    status: Option<Status>,
+    _hold: Hold,
 }
 
 impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
-    pub(super) fn new(pool: Arc<Pool<T, U>>, index: usize, desk: SharedDesk<T, U>) -> Self {
+    pub(super) fn new(pool: Arc<Pool<T, U>>, slot: usize, batch: SharedBatch<T, U>) -> Self {
+        let scope = &pool.context.scope;
         Self {
-            _hold: pool.config.has_on_done.then(|| pool.context.scope.hold()),
+            _hold: if pool.config.has_on_done { scope.hold() } else { scope.hold_while_running() },
             pool,
+            attempt: Attempt::default(),
             sampler: Sampler::default(),
-            hot: false,
             woke: false,
-            claimed: Instant::now(),
-            index,
-            desk,
-            finished: None,
-            exited: false,
+            claimed: clock::now(),
+            item_time: Duration::MAX,
+            places: 0,
+            waited: false,
+            slot,
+            batch,
+            spans: Vec::new(),
+            quick: false,
+            status: None,
         }
     }
 
@@ -60,7 +67,8 @@ impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
         serve: impl FnOnce(Self) + Clone + Send + 'static,
     ) {
         let Some(handle) = handles.next() else { return };
-        let _ = handle.context().clone().spawn_thread(move || {
+        let pool = handle.pool.clone();
+        let _ = pool.context.spawn_thread_with(pool.options.stack_size, move || {
             Self::start_threads(handles, serve.clone());
             serve(handle);
         });
@@ -74,136 +82,106 @@ impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
         &self.pool.options.rules
     }
 
-    /// The timeout of the running item. The desk must not be locked.
+    /// The timeout of the running item. The batch must not be locked.
     #[inline]
     pub(crate) fn timeout(&self) -> Option<Duration> {
-        self.rules().timeout_of(|| self.desk().seq())
+        self.rules().timeout_of(|| self.batch().seq())
+    }
+
+    /// Stops the pipeline unless the timer that this gives is dropped within `hook_timeout`.
+    pub(crate) fn time_hook(&self, place: &'static str) -> Result<Option<Timer>, Stopped> {
+        self.context().time_hook(place, self.rules().hook_timeout)
     }
 
     pub(crate) fn worker(&self) -> Worker {
-        Worker { index: self.index, count: self.pool.options.workers.1 }
+        Worker { index: self.slot, count: self.pool.options.workers.1 }
     }
 
     #[inline]
-    pub(crate) fn desk(&self) -> MutexGuard<'_, Desk<T, U>> {
-        self.desk.lock()
+    pub(crate) fn batch(&self) -> MutexGuard<'_, WorkerBatch<T, U>> {
+        self.batch.lock()
+    }
+
+    pub(crate) fn shared_batch(&self) -> SharedBatch<T, U> {
+        self.batch.clone()
     }
 
     /// Ends the running item and takes the next of the batch, under one lock.
     #[inline]
     pub(crate) fn advance(&self, result: Option<U>) -> Option<T> {
-        let mut desk = self.desk();
-        desk.finish(result);
-        desk.input.pop_front()
+        let mut batch = self.batch();
+        batch.finish(result);
+        batch.input.pop_front()
     }
 
-    /// Hands in the last batch and puts a new one on the desk. `false` means: go home.
+    /// Hands in the last batch and takes a new one. `false` means: exit.
     pub(crate) fn poll_claim(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
-        self.report_samples();
-        let (pool, index, mut now) = (&self.pool, self.index, Instant::now());
-        let mut state = pool.state.lock();
-        state.register(index, cx);
-        state.hand_in(index, self.finished.take(), now - self.claimed);
-
-        let queued = if state.keyed { state.seats[index].queue.len() } else { state.queued };
-        let short = if state.pace.is_slow() { 1 } else { state.batch() * state.cores() };
-        if queued < short && state.can_feed() && index < state.target && !state.stopped {
-            state = pool.feed(state, &mut now);
-        }
-
-        // The oldest item must not be left to workers that wait for it to make room.
-        let needed = state.ordered && state.config.flat && state.oldest_is_queued();
-        let retired = index >= state.target && !needed;
-        let claimed =
-            if state.stopped || pool.context.scope.is_stopped() || state.is_done() || retired {
-                Poll::Ready(false)
-            } else if state.claim(index, now) {
-                (self.claimed, self.finished) = (now, Some(0));
-                self.hot = state.seats[index].doing == Doing::Hot;
-                Poll::Ready(true)
-            } else {
-                // If there is more to pull, the pool wakes this worker again at once.
-                state.set(index, Doing::Idle);
-                Poll::Pending
-            };
-        self.woke = pool.release(state, now);
-        claimed
+        self.poll_claim_with(cx, Load::default(), false)
     }
 
-    /// Hands in the last batch, before the worker yields to other tasks.
-    pub(crate) fn pause(&mut self) {
-        let (index, finished) = (self.index, self.finished.take());
-        self.pool.edit(|state, now| {
-            state.hand_in(index, finished, now - self.claimed);
-            state.set(index, Doing::Called);
-        });
-    }
-
-    /// Says that an idle worker has something else to do before it can take items.
-    pub(crate) fn step_out(&mut self) {
-        self.pool.edit(|state, _| state.set(self.index, Doing::Away));
-    }
-
-    /// Hands in results, and waits until there is room for more.
-    pub(crate) fn poll_credit(&mut self, cx: &mut Context<'_>) -> Poll<Result<Credit, Stopped>> {
-        self.report_samples();
-        let (pool, index, now) = (&self.pool, self.index, Instant::now());
-        let mut state = pool.state.lock();
-        if state.stopped {
-            return Poll::Ready(Err(Stopped));
+    /// The same for a worker that has a `load`, or knows that upstream has items.
+    pub(crate) fn poll_claim_with(
+        &mut self,
+        cx: &mut Context<'_>,
+        load: Load,
+        input_ready: bool,
+    ) -> Poll<bool> {
+        self.before_visit();
+        let (pool, slot, mut now) = (&self.pool, self.slot, clock::now());
+        let mut state = pool.lock();
+        state.set_waker(slot, Some(cx.waker()));
+        if input_ready {
+            state.scheduler.input_ready();
         }
-        state.register(index, cx);
-        // A worker that keeps its own batch has its running item at the front.
-        let running = usize::from(!pool.config.reclaimable);
-        let keep =
-            if now - self.claimed < pool.config.longest_delay { usize::MAX } else { running };
-        let (finished, made) = state.collect(index, keep, usize::MAX);
-        let elapsed = now.saturating_duration_since(state.seats[index].visited);
-        state.result_pace.observe(made, elapsed);
-        self.finished = self.finished.map(|sum| sum + finished);
-
-        let (seq, mut credit, backlog) = {
-            let desk = self.desk.lock();
-            (desk.seq(), desk.credit, desk.input.len())
-        };
-        if credit == 0 {
-            credit = state.grant(index, seq);
-        }
-        let answer = if state.cut == Some(seq) {
-            Poll::Ready(Ok(Credit::Cancelled))
-        } else if credit > 0 {
-            Poll::Ready(Ok(Credit::Granted))
-        } else {
-            Poll::Pending
-        };
-        if answer.is_ready() {
-            state.set(index, if self.hot { Doing::Hot } else { Doing::Busy });
-            state.visit(index, now, credit > 1 || backlog > 0);
-        } else if state.seats[index].doing != Doing::HeldUp {
-            state.collect(index, running, 0);
-            state.seats[index].loaded = false;
-            state.set(index, Doing::HeldUp);
-            state.held_up.push(index);
-        }
-        self.woke = pool.release(state, now);
-        answer
-    }
-
-    /// Hands in what is finished, and gives back all but `items` items and `credit` credit,
-    /// because the running item is slow or waits.
-    pub(crate) fn stall(&mut self, items: usize, credit: usize) {
-        (self.hot, self.finished) = (false, None);
-        self.pool.edit(|state, _| {
-            if !state.stopped {
-                state.recall(self.index, items, credit);
-                state.set(self.index, Doing::Busy);
+        let claim = loop {
+            hand_in(&mut state, slot, &self.batch, std::mem::take(&mut self.waited), now);
+            if state.scheduler.should_feed(slot) {
+                state = feed::feed(pool, state, &mut now);
             }
-        });
+            self.spans.clear();
+            let claim = state.scheduler.claim(slot, load, now, &mut self.spans);
+            let Claim::Run { credit, .. } = claim else { break claim };
+            match state.routing() {
+                Routing::Oldest => {
+                    let mut batch = self.batch.lock();
+                    state.queue.take_oldest(self.spans[0], &mut batch.input);
+                    batch.filled(self.spans[0]);
+                }
+                Routing::ToWorker => {
+                    let mut batch = self.batch.lock();
+                    self.spans.iter().for_each(|&span| {
+                        batch.push(span, state.queue.take_routed(span.seq), None)
+                    });
+                }
+                Routing::ByPermit => {
+                    state = keyed::fill_batch(pool, state, slot, &self.spans, now);
+                    if self.batch.lock().input.is_empty() {
+                        state.scheduler.return_credit(credit);
+                        continue;
+                    }
+                    state.scheduler.keys_granted(slot, self.spans.len() > 1 || credit > 1, now);
+                }
+            }
+            if credit > 0 {
+                self.batch.lock().credit += credit;
+            }
+            break claim;
+        };
+        (self.item_time, self.places) = (state.scheduler.item_time(), state.scheduler.places(slot));
+        self.woke = pool.release(state, now);
+        match claim {
+            Claim::Run { quick, .. } => {
+                (self.claimed, self.quick) = (now, quick);
+                Poll::Ready(true)
+            }
+            Claim::Wait => Poll::Pending,
+            Claim::Exit => Poll::Ready(false),
+        }
     }
 
-    /// Says that this batch waited for something, so its time says nothing of the next one's.
-    pub(crate) fn waited(&mut self) {
-        self.finished = None;
+    fn before_visit(&mut self) {
+        self.attempt.release_permit();
+        self.report_samples();
     }
 
     fn report_samples(&mut self) {
@@ -214,35 +192,261 @@ impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
         }
     }
 
-    /// For the `on_done` of a worker that another will replace.
-    pub(crate) fn status(&self) -> Status {
-        Status { active: self.pool.state.lock().active - 1, done: false }
+    /// Hands in the last batch, before the worker yields to others. It comes back by itself.
+    pub(crate) fn pause(&mut self) {
+        self.before_visit();
+        self.pool.edit(|state, now| {
+            hand_in(state, self.slot, &self.batch, std::mem::take(&mut self.waited), now);
+            state.scheduler.yielded(self.slot);
+            self.item_time = state.scheduler.item_time();
+        });
     }
 
-    /// For the `on_done` of a worker that goes home.
-    pub(crate) fn exit(&mut self) -> Status {
-        self.exited = true;
-        let stopped = self.pool.context.scope.is_stopped();
-        let mut state = self.pool.state.lock();
-        state.active -= 1;
-        let status = Status {
-            active: state.active,
-            done: state.active == 0 && (stopped || state.is_done()),
+    /// Says that an idle worker has something else to do before it can take items.
+    pub(crate) fn step_out(&mut self) {
+        self.pool.edit(|state, _| state.scheduler.stepped_out(self.slot));
+    }
+
+    /// Takes on the item that has been taken from the batch.
+    #[inline]
+    pub(crate) fn start(&mut self, item: T) -> Result<(), Stopped> {
+        let mut batch = self.batch.lock();
+        let item = (batch.seq(), item, batch.take_permit());
+        drop(batch);
+        self.attempt.start(&self.pool.options.rules, &self.pool.context, item)
+    }
+
+    /// The same for a kind that leaves the running item at the front of the batch.
+    pub(crate) fn prepare_front(&mut self) -> Result<(), Stopped> {
+        let mut batch = self.batch.lock();
+        let Some(item) = batch.input.pop_front() else { return Ok(()) };
+        let (seq, permit) = (batch.seq(), batch.take_permit());
+        drop(batch);
+        let prepared = self.attempt.prepare(
+            &self.pool.options.rules,
+            &self.pool.context,
+            (seq, &item, permit),
+        );
+        self.batch().input.push_front(item);
+        prepared
+    }
+
+    /// [`Attempt::poll_begin`]. While it waits, the rest of the batch goes to other workers.
+    #[inline]
+    pub(crate) fn poll_begin(&mut self, cx: &mut Context<'_>) -> Poll<Result<Begin<T>, Stopped>> {
+        let polled = self.attempt.poll_begin(cx, &self.pool.options.rules, &self.pool.context);
+        self.until_stopped(cx, polled)
+    }
+
+    /// The same for [`Attempt::poll_ready`].
+    pub(crate) fn poll_ready(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<Result<()>>, Stopped>> {
+        let polled = self.attempt.poll_ready(cx, &self.pool.options.rules, &self.pool.context);
+        self.until_stopped(cx, polled)
+    }
+
+    /// If `polled` is pending, sees to it that a stop ends the wait.
+    #[inline]
+    fn until_stopped<R>(
+        &mut self,
+        cx: &Context<'_>,
+        polled: Poll<Result<R, Stopped>>,
+    ) -> Poll<Result<R, Stopped>> {
+        if polled.is_pending() {
+            self.note_wait();
+            self.pool.state.lock().set_waker(self.slot, Some(cx.waker()));
+            self.context().scope.check()?;
+        }
+        polled
+    }
+
+    /// The running item has to wait for something.
+    #[inline]
+    pub(crate) fn note_wait(&mut self) {
+        if self.quick {
+            self.stall(self.running_in_batch(), 1);
+        }
+        self.waited = true;
+    }
+
+    /// A worker that gives its batch back itself has the running item at the front.
+    fn running_in_batch(&self) -> usize {
+        usize::from(!self.pool.config.reclaimable)
+    }
+
+    /// [`Attempt::judge`], and ends the item unless it is to begin again. Says whether it has ended.
+    #[inline]
+    pub(crate) fn judge(&mut self, outcome: Result<Option<U>>) -> Result<bool, Stopped> {
+        if outcome.is_err() {
+            let seq = self.batch().seq();
+            self.attempt.seq = seq;
+        }
+        match self.attempt.judge(&self.pool.options.rules, &self.pool.context, outcome)? {
+            Decision::Done(result) => self.batch().finish(result),
+            Decision::Dropped(error) => self.batch().abandon(&error),
+            Decision::Retry => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    /// Fails once a `flat_map`'s further results are of no use to anybody.
+    #[inline]
+    pub(crate) fn check_output(&self) -> Result<(), Stopped> {
+        let scope = &self.context().scope;
+        scope.check().or_else(|stopped| {
+            (scope.is_finishing() && self.pool.options.salvaged).then_some(()).ok_or(stopped)
+        })
+    }
+
+    /// Hands in results, and waits until there is room for more and the item may go on. An error
+    /// is the item's.
+    pub(crate) fn poll_credit(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Result<Credit>, Stopped>> {
+        let Poll::Ready(credit) = self.poll_room(cx)? else {
+            self.attempt.release_permit();
+            return Poll::Pending;
         };
-        if stopped {
-            // The counts of a run that failed take in what was finished.
-            state.count_leftovers(self.index);
-            drop(state);
+        if credit == Credit::Cancelled {
+            return Poll::Ready(Ok(Ok(credit)));
+        }
+        let resumed = self.attempt.poll_resume(cx, &self.pool.options.rules).map(Ok);
+        Poll::Ready(Ok(ready!(self.until_stopped(cx, resumed))?.map(|()| credit)))
+    }
+
+    fn poll_room(&mut self, cx: &mut Context<'_>) -> Poll<Result<Credit, Stopped>> {
+        self.report_samples();
+        let (pool, slot, now) = (&self.pool, self.slot, clock::now());
+        let mut state = pool.lock();
+        let mut batch = self.batch.lock();
+        let answer = if state.scheduler.is_stopped() {
+            // The results of an item that is left to finish are collected when its worker exits.
+            batch.credit = batch.credit.max(1);
+            Poll::Ready(self.check_output().map(|()| Credit::Granted))
+        } else {
+            state.set_waker(slot, Some(cx.waker()));
+            let running = self.running_in_batch();
+            let in_time = now.saturating_duration_since(self.claimed) < pool.config.longest_delay;
+            let keep =
+                Keep { items: if in_time { usize::MAX } else { running }, credit: usize::MAX };
+            let made = state.collect(slot, &mut batch, keep);
+            let (left, backlog) = (batch.credit, !batch.input.is_empty());
+            let request =
+                CreditRequest { seq: batch.seq(), made, left, backlog, quick: self.quick };
+            if let Some((answer, more)) = state.scheduler.request_credit(slot, request, now) {
+                batch.credit += more;
+                Poll::Ready(Ok(answer))
+            } else {
+                state.collect(slot, &mut batch, Keep { items: running, credit: 0 });
+                Poll::Pending
+            }
+        };
+        drop(batch);
+        self.woke = pool.release(state, now);
+        answer
+    }
+
+    /// Whether the consumer needs no more results of the running item.
+    pub(crate) fn is_item_cancelled(&self) -> bool {
+        let seq = || self.batch().seq();
+        self.pool.options.traced && self.pool.state.lock().scheduler.is_cancelled(seq())
+    }
+
+    /// Hands in what is finished, and gives back all but `items` items and `credit` credit,
+    /// because the running item is slow or waits.
+    pub(crate) fn stall(&mut self, items: usize, credit: usize) {
+        (self.quick, self.waited) = (false, true);
+        self.pool.edit(|state, _| {
+            if !state.scheduler.is_stopped() {
+                state.collect(self.slot, &mut self.batch.lock(), Keep { items, credit });
+                state.scheduler.stalled(self.slot);
+            }
+        });
+    }
+
+    /// Before it exits, gives a result that stems from all of this worker's items.
+    pub(crate) fn give_last(&self, result: U) {
+        let refused = self.pool.edit(|state, _| {
+            if state.scheduler.is_stopped() {
+                return Some(result);
+            }
+            state.results.add_last(result);
+            state.scheduler.add_last_result();
+            self.context().meter.items_out.add(1);
+            None
+        });
+        discard(refused);
+    }
+
+    /// For the `on_done` of a worker that another will replace.
+    pub(crate) fn status(&self) -> Status {
+        let active = self.pool.state.lock().scheduler.active_workers() - 1;
+        Status { active, done: false, failed: false }
+    }
+
+    /// Says that the worker takes no more items. If it has an `on_done`, use
+    /// [`poll_exit`](Self::poll_exit).
+    pub(crate) fn exit(&mut self) -> Status {
+        if let Some(status) = self.status {
+            return status;
+        }
+        self.attempt.release_permit();
+        let mut finished = Segment::default();
+        let status = self.pool.edit(|state, _| {
+            let failed = state.scheduler.is_stopped();
+            if failed {
+                // The counts of a run that failed take in what was finished.
+                state.set_aside();
+                state.collect_after_stop(self.slot, &mut finished);
+            }
+            let done = state.scheduler.exit(self.slot);
+            Status { active: state.scheduler.active_workers(), done, failed }
+        });
+        if status.failed {
             self.pool.clear();
         }
-        status
+        discard(finished);
+        *self.status.insert(status)
     }
+
+    /// Exits, and waits until `on_done` may run: the last worker's follows all the others.
+    pub(crate) fn poll_exit(&mut self, cx: &mut Context<'_>) -> Poll<Status> {
+        let status = self.exit();
+        if !(status.done && self.pool.config.has_on_done) {
+            return Poll::Ready(status);
+        }
+        let mut state = self.pool.state.lock();
+        state.set_waker(self.slot, Some(cx.waker()));
+        // Another worker's `on_done` may have failed meanwhile.
+        let failed = self.context().scope.is_stopped();
+        if state.scheduler.others_have_left() {
+            Poll::Ready(Status { failed, ..status })
+        } else {
+            Poll::Pending
+        }
+    }
+}
+
+fn hand_in<T, U>(
+    state: &mut State<T, U>,
+    slot: usize,
+    batch: &SharedBatch<T, U>,
+    waited: bool,
+    now: Instant,
+) {
+    if !state.scheduler.is_stopped() {
+        state.collect(slot, &mut batch.lock(), Keep { items: 0, credit: 0 });
+    }
+    state.scheduler.end_batch(slot, waited, now);
 }
 
 impl<T: Send + 'static, U: Send + 'static> Drop for WorkerHandle<T, U> {
     fn drop(&mut self) {
-        if !self.exited {
-            // While unwinding, the panic's own message is about to be reported, and the seat is
+        if self.status.is_none() {
+            // While unwinding, the panic's own message is about to be reported, and the slot is
             // left taken so that the step cannot seem to end first.
             if std::thread::panicking() {
                 return;
@@ -250,73 +454,12 @@ impl<T: Send + 'static, U: Send + 'static> Drop for WorkerHandle<T, U> {
             self.context().fail(Error::failed("a worker ended before its work did"));
             self.exit();
         }
-        let desk = std::mem::replace(&mut *self.desk(), Desk::new(self.pool.options.traced));
-        discard(desk);
+        let empty = self.pool.state.lock().new_batch();
+        let batch = std::mem::replace(&mut *self.batch(), empty);
+        discard((batch, std::mem::take(&mut self.attempt)));
         self.pool.edit(|state, _| {
-            state.set(self.index, Doing::Vacant);
-            state.seats[self.index].waker = None;
-            // `autoscale` may have asked for this seat again since it was given up.
-            state.hiring = self.index < state.target && !state.config.lazy && !state.is_done();
+            state.set_waker(self.slot, None);
+            state.scheduler.vacate(self.slot);
         });
-    }
-}
-
-impl<T, U> State<T, U> {
-    fn register(&mut self, index: usize, cx: &Context<'_>) {
-        let waker = &mut self.seats[index].waker;
-        if !waker.as_ref().is_some_and(|old| old.will_wake(cx.waker())) {
-            *waker = Some(cx.waker().clone());
-        }
-    }
-
-    /// `earlier` of the batch's items were collected before, and it all took `elapsed`.
-    fn hand_in(&mut self, index: usize, earlier: Option<usize>, elapsed: Duration) {
-        if !self.stopped && matches!(self.seats[index].doing, Doing::Busy | Doing::Hot) {
-            let (finished, _) = self.collect(index, 0, 0);
-            match earlier {
-                Some(earlier) => self.pace.observe(earlier + finished, elapsed),
-                None => self.flush = true,
-            }
-        }
-        (self.seats[index].loaded, self.seats[index].starting) = (false, false);
-        self.set(index, Doing::Away);
-    }
-
-    fn count_leftovers(&mut self, index: usize) {
-        if self.salvage.is_some() {
-            self.collect(index, usize::MAX, usize::MAX);
-        }
-        let desk = self.seats[index].desk.lock();
-        self.meter.items_out.add(desk.out.items.len());
-        self.meter.finished.add(desk.out.finished);
-    }
-
-    fn oldest_is_queued(&self) -> bool {
-        self.queue.front_seq().is_some_and(|seq| self.results.is_turn_of(seq))
-    }
-
-    fn claim(&mut self, index: usize, now: Instant) -> bool {
-        if !self.keyed && !self.can_start() {
-            return false;
-        }
-        // A fair share of the window, so that every core has a batch and more are waiting.
-        let share = (self.window.size() / (3 * self.cores())).max(1);
-        let share =
-            if self.input_ended { share.min(self.queued.div_ceil(self.cores())) } else { share };
-        let most = self.batch().min(share);
-        let seat = &mut self.seats[index];
-        let mut desk = seat.desk.lock();
-        let queue = if self.keyed { &mut seat.queue } else { &mut self.queue };
-        let Some(seq) = queue.take(most, &mut desk.input) else { return false };
-        let taken = desk.input.len();
-        (desk.out.seq, desk.input_end) = (seq, seq + taken as u64);
-        drop(desk);
-
-        self.queued -= taken;
-        let credit = if self.config.flat { self.grant(index, seq) } else { 0 };
-        let hot = !self.is_slow() || taken > 1 || credit > 1;
-        self.set(index, if hot { Doing::Hot } else { Doing::Busy });
-        self.visit(index, now, taken > 1 || credit > 1);
-        true
     }
 }

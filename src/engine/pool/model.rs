@@ -4,19 +4,17 @@
 //! asleep, which loom reports as a deadlock. Loom needs runs that repeat exactly, so the model
 //! decides how long items seem to take, and when the clock ticks.
 
-use std::collections::VecDeque;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::task::{Context, Poll, Waker};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use loom::sync::{Condvar, Mutex};
 
 use super::{KindConfig, Pool, PoolOutlet, StepOptions, WorkerHandle, feed};
-use crate::engine::{
-    Chunk, Demand, Env, Flow, Meter, Profile, Pull, Pulled, Scope, StepContext, Stopped, wake_fn,
-};
+use crate::engine::{Chunk, Demand, Flow, Pull, Scope, StepContext, Stopped, clock, wake_fn};
+use crate::models::{self, Source, explore, spawn};
 use crate::{Error, Result};
 
 type Item = u64;
@@ -35,6 +33,7 @@ struct Case {
     flat: bool,
     lazy: bool,
     keyed: bool,
+    has_on_done: bool,
     /// The reader sends the items, this many at a time, when it has all the results so far.
     echo: Option<u64>,
     fails: Option<Item>,
@@ -44,25 +43,20 @@ struct Case {
     leaves: Option<usize>,
 }
 
-/// Loom's own stacks leave a debug build little room.
-fn spawn(life: impl FnOnce() + Send + 'static) {
-    loom::thread::Builder::new().stack_size(1 << 15).spawn(life).unwrap();
-}
-
 /// Something for one thread to sleep on.
 #[derive(Clone, Default)]
-struct Bell(Arc<(Mutex<bool>, Condvar)>);
+struct Signal(Arc<(Mutex<bool>, Condvar)>);
 
-impl Bell {
-    fn ring(&self) {
+impl Signal {
+    fn notify(&self) {
         *self.0.0.lock().unwrap() = true;
         self.0.1.notify_one();
     }
 
     fn wait(&self) {
-        let mut rung = self.0.0.lock().unwrap();
-        while !std::mem::take(&mut *rung) {
-            rung = self.0.1.wait(rung).unwrap();
+        let mut notified = self.0.0.lock().unwrap();
+        while !std::mem::take(&mut *notified) {
+            notified = self.0.1.wait(notified).unwrap();
         }
     }
 }
@@ -70,15 +64,15 @@ impl Bell {
 /// One thread of the model.
 struct Actor {
     pool: Arc<Pool<Item, Item>>,
-    bell: Bell,
+    signal: Signal,
     waker: Waker,
 }
 
 impl Actor {
     fn new(pool: &Arc<Pool<Item, Item>>) -> Self {
-        let bell = Bell::default();
-        let rung = bell.clone();
-        Self { pool: pool.clone(), bell, waker: wake_fn(move || rung.ring()) }
+        let signal = Signal::default();
+        let notified = signal.clone();
+        Self { pool: pool.clone(), signal, waker: wake_fn(move || notified.notify()) }
     }
 
     fn spawn(pool: &Arc<Pool<Item, Item>>, act: impl FnOnce(&Self) + Send + 'static) {
@@ -93,10 +87,10 @@ impl Actor {
 
     /// Plays the clock, which only ticks if the pool has asked for that.
     fn let_time_pass(&self) {
-        let (mut state, now) = (self.pool.state.lock(), Instant::now());
-        if state.ticking {
-            state.tick(now + 2 * AGES);
-            self.pool.release(state, now);
+        let mut state = self.pool.state.lock();
+        if let Some(at) = state.scheduler.tick_at() {
+            state.tick(at + 2 * AGES);
+            self.pool.release(state, clock::now());
         }
     }
 
@@ -106,36 +100,8 @@ impl Actor {
                 return value;
             }
             self.let_time_pass();
-            self.bell.wait();
+            self.signal.wait();
         }
-    }
-}
-
-/// The source: its items so far, whether those are all, and who waits for more.
-#[derive(Clone, Default)]
-struct Tray(Arc<Mutex<(VecDeque<Item>, bool, Option<Waker>)>>);
-
-impl Tray {
-    fn send(&self, items: impl Iterator<Item = Item>, last: bool) {
-        let mut tray = self.0.lock().unwrap();
-        tray.0.extend(items);
-        tray.1 = last;
-        let waker = tray.2.take();
-        drop(tray);
-        waker.into_iter().for_each(Waker::wake);
-    }
-}
-
-impl Pull<Item> for Tray {
-    fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<Item>, demand: Demand) -> Pulled {
-        let (items, last, waker) = &mut *self.0.lock().unwrap();
-        out.extend(items.drain(..demand.want.min(items.len())));
-        *waker = Some(cx.waker().clone());
-        Ok(match last {
-            _ if !items.is_empty() => Flow::More,
-            true => Flow::End,
-            false => Flow::Wait,
-        })
     }
 }
 
@@ -144,22 +110,16 @@ impl Pull<Item> for Tray {
 struct Run {
     case: Case,
     /// Ends the item that lags.
-    release: Bell,
-    /// How many workers have not gone home, and how many were told that they are the last.
+    release: Signal,
+    /// How many workers have not exited, and how many were told that they are the last.
     at_work: AtomicUsize,
     last: AtomicUsize,
 }
 
 impl Run {
-    /// A start from which a batch seems to have taken no time, or ages.
-    fn start_of_batch(&self) -> Instant {
-        if self.case.quick { Instant::now() + AGES } else { Instant::now() - AGES }
-    }
-
     fn work(&self, actor: &Actor, handle: &mut WorkerHandle<Item, Item>) -> Result<(), Stopped> {
         while actor.block_on(|cx| handle.poll_claim(cx)) {
-            handle.claimed = self.start_of_batch();
-            let mut next = handle.desk().input.pop_front();
+            let mut next = handle.batch().input.pop_front();
             while let Some(item) = next {
                 if self.case.fails == Some(item) {
                     return Err(handle.context().fail(Error::failed("bad item")));
@@ -183,35 +143,33 @@ impl Run {
         handle: &mut WorkerHandle<Item, Item>,
         item: Item,
     ) -> Result<(), Stopped> {
-        let mut credit = handle.desk().credit;
+        let mut credit = handle.batch().credit;
         // The last round finds that there are no more results, and needs credit to look.
         for result in [Some(item), Some(item), None] {
             if credit == 0 {
-                let index = handle.worker().index;
-                actor.pool.state.lock().seats[index].visited = self.start_of_batch();
-                actor.block_on(|cx| handle.poll_credit(cx))?;
+                actor.block_on(|cx| handle.poll_credit(cx))?.unwrap();
             }
-            credit = result.map_or(credit, |result| handle.desk().give(result));
+            credit = result.map_or(credit, |result| handle.batch().give(result));
         }
         Ok(())
     }
 
-    fn launch(self: &Arc<Self>, scope: &Scope, tray: &Tray) -> Arc<Pool<Item, Item>> {
+    fn launch(self: &Arc<Self>, scope: &Scope, source: &Source) -> Arc<Pool<Item, Item>> {
         let (run, case) = (self.clone(), self.case);
-        let hire = move |handles: Vec<WorkerHandle<Item, Item>>| {
+        let start = move |handles: Vec<WorkerHandle<Item, Item>>| {
             for mut handle in handles {
                 let run = run.clone();
                 run.at_work.fetch_add(1, SeqCst);
                 Actor::spawn(&handle.pool.clone(), move |actor| {
                     let _ = run.work(actor, &mut handle);
-                    run.last.fetch_add(usize::from(handle.exit().done), SeqCst);
-                    run.at_work.fetch_sub(1, SeqCst);
+                    let status = actor.block_on(|cx| handle.poll_exit(cx));
+                    let others = run.at_work.fetch_sub(1, SeqCst) - 1;
+                    assert!(!(case.has_on_done && status.done && others > 0));
+                    run.last.fetch_add(usize::from(status.done), SeqCst);
                 });
             }
         };
-        let meter = Meter::new(None, Profile::work("model", "map", case.flat), Vec::new());
-        let context =
-            StepContext { env: Env::new(None), scope: scope.clone(), meter, ordered: case.ordered };
+        let context = StepContext { scope: scope.clone(), ..models::context(case.ordered) };
         let options = StepOptions {
             workers: (case.workers, case.workers),
             maxsize: Some(case.maxsize),
@@ -219,10 +177,8 @@ impl Run {
             ..StepOptions::default()
         };
         let config =
-            KindConfig { lazy: case.lazy, cores: 1, ..KindConfig::local(case.flat, false) };
-        let pool =
-            Pool::new(context, options, config, Box::new(tray.clone()), None, Box::new(hire));
-        pool.edit(|state, _| state.open());
+            KindConfig { lazy: case.lazy, ..KindConfig::threads(1, case.flat, case.has_on_done) };
+        let pool = super::open(context, options, config, Box::new(source.clone()), None, start);
         Actor::spawn(&pool, |actor| {
             let mut feeder = pin!(feed::feeder(actor.pool.clone()));
             actor.block_on(|cx| feeder.as_mut().poll(cx));
@@ -232,9 +188,9 @@ impl Run {
 
     /// The results, and whether the end was normal.
     fn read(self: &Arc<Self>, scope: &Scope) -> (Vec<Item>, bool) {
-        let (case, tray, mut results) = (self.case, Tray::default(), Chunk::new());
-        tray.send(0..case.echo.map_or(case.items, |_| 0), case.echo.is_none());
-        let pool = self.launch(scope, &tray);
+        let (case, source, mut results) = (self.case, Source::default(), Chunk::new());
+        source.send(0..case.echo.map_or(case.items, |_| 0), case.echo.is_none());
+        let pool = self.launch(scope, &source);
         let (actor, mut outlet, mut sent) = (Actor::new(&pool), PoolOutlet::new(pool), 0);
         let ended = actor.block_on(|cx| {
             loop {
@@ -242,10 +198,10 @@ impl Run {
                 let read = results.len() as u64;
                 if let Some(count) = case.echo.filter(|_| read == sent) {
                     sent += count;
-                    tray.send(read..sent.min(case.items), read == case.items);
+                    source.send(read..sent.min(case.items), read == case.items);
                 }
                 if case.lags.is_some() && read == case.items - 1 {
-                    self.release.ring();
+                    self.release.notify();
                 }
                 match flow {
                     _ if case.leaves == Some(results.len()) => return Poll::Ready(false),
@@ -260,22 +216,9 @@ impl Run {
     }
 }
 
-/// Tries every schedule with up to this many preemptions, or `LOOM_MAX_PREEMPTIONS`.
-fn explore(preemptions: usize, run: impl Fn() + Copy + Send + Sync + 'static) {
-    let mut model = loom::model::Builder::new();
-    model.preemption_bound.get_or_insert(preemptions);
-    model.max_branches = 10_000;
-    let schedules = Arc::new(AtomicUsize::new(0));
-    let count = schedules.clone();
-    model.check(move || {
-        count.fetch_add(1, SeqCst);
-        spawn(run);
-    });
-    println!("{schedules:?} schedules");
-}
-
 fn check(preemptions: usize, case: Case) {
     explore(preemptions, move || {
+        clock::model::set_step(if case.quick { Duration::ZERO } else { AGES });
         let (run, scope) = (Arc::new(Run { case, ..Run::default() }), Scope::default());
         let (mut results, ended) = run.read(&scope);
         assert_eq!(scope.error().is_some(), case.fails.is_some());
@@ -302,8 +245,14 @@ fn a_full_window_opens_again() {
 }
 
 #[test]
-fn two_workers_keep_order_and_go_home() {
+fn two_workers_keep_order_and_exit() {
     check(1, Case { ordered: true, ..case(3, 2) });
+}
+
+#[test]
+fn the_last_on_done_follows_the_others() {
+    check(1, Case { has_on_done: true, ..case(1, 2) });
+    check(1, Case { has_on_done: true, fails: Some(0), ..case(1, 2) });
 }
 
 #[test]
@@ -313,7 +262,7 @@ fn a_quiet_source_wakes_the_pool() {
 }
 
 #[test]
-fn workers_are_hired_when_there_is_work() {
+fn workers_are_spawned_when_there_is_work() {
     check(1, Case { lazy: true, echo: Some(1), ..case(2, 2) });
 }
 
@@ -364,10 +313,10 @@ fn a_scope_is_never_seen_stopped_before_its_error_is_downstream() {
         }
         // A branch that starts just now must hear of the error too.
         late.child().adopt(&shared, false);
-        let bell = Bell::default();
-        let rung = bell.clone();
-        if late.wake_reader_on_stop(&wake_fn(move || rung.ring())).is_ok() {
-            bell.wait();
+        let signal = Signal::default();
+        let notified = signal.clone();
+        if late.wake_reader_on_stop(&wake_fn(move || notified.notify())).is_ok() {
+            signal.wait();
         }
         assert!(late.error().is_some());
     });

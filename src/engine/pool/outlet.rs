@@ -4,58 +4,47 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::task::Context;
 
-use super::Pool;
+use super::core::Pool;
+use crate::engine::shared_threads::SharedThreads;
 use crate::engine::{Chunk, Demand, Flow, Mark, Outlet, Pull, Pulled, Stopped};
 
 pub(crate) struct PoolOutlet<T: Send + 'static, U: Send + 'static> {
     pub(crate) pool: Arc<Pool<T, U>>,
+    pub(crate) shared_threads: Option<Arc<SharedThreads>>,
     marks: VecDeque<Mark>,
 }
 
 impl<T: Send + 'static, U: Send + 'static> PoolOutlet<T, U> {
     pub(super) fn new(pool: Arc<Pool<T, U>>) -> Self {
-        Self { pool, marks: VecDeque::new() }
+        Self { pool, shared_threads: None, marks: VecDeque::new() }
     }
 }
 
 impl<T: Send + 'static, U: Send + 'static> Pull<U> for PoolOutlet<T, U> {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<U>, demand: Demand) -> Pulled {
         self.pool.edit(|state, _| {
-            // A worker that fails stops the scope before it leaves, so this cannot pass for an end.
-            if state.stopped || self.pool.context.scope.is_stopped() {
+            if state.scheduler.is_stopped() {
                 return Err(Stopped);
             }
-            let mut left = std::mem::take(&mut state.lent);
-            if state.traced {
-                let (ended, results) =
-                    state.results.take_traced(demand.most(), out, &mut self.marks);
-                state.inputs_held -= ended;
-                state.window.pass(ended);
-                state.result_window.pass(results);
+            let flow = if self.pool.options.traced {
+                let (most, old) = (demand.most(), self.marks.len());
+                state.scheduler.begin_take(most, 0);
+                let taken = state.results.take_traced(most, out, &mut self.marks);
+                let ends = self.marks.range(old..).filter(|mark| mark.end.is_some());
+                ends.for_each(|mark| state.scheduler.forget_item(mark.seq));
+                state.scheduler.end_take(taken, most)
             } else {
-                // A small loan leaves the workers room to go on while it is being used up.
-                let most = demand.with_spare().min(state.out_window() / 4).max(demand.want);
+                let most = state.scheduler.begin_take(demand.want, demand.spare);
                 let taken = state.results.take(most, out);
-                state.lent = taken.saturating_sub(demand.want);
-                left += taken - state.lent;
-                if state.config.flat { &mut state.result_window } else { &mut state.window }
-                    .pass(left);
-            }
-
-            if state.results.has_any() {
-                state.consumer = None;
-                Ok(Flow::More)
-            } else if state.is_done() && state.live() == 0 {
-                state.consumer = None;
-                Ok(Flow::End)
-            } else if state.lent > 0 {
-                state.consumer = None;
-                Ok(Flow::More)
-            } else {
-                state.consumer = Some(cx.waker().clone());
-                Ok(Flow::Wait)
-            }
+                state.scheduler.end_take(taken, demand.want)
+            };
+            state.consumer = (flow == Flow::Wait).then(|| cx.waker().clone());
+            Ok(flow)
         })
+    }
+
+    fn shared_threads(&self) -> Option<Arc<SharedThreads>> {
+        self.shared_threads.clone()
     }
 }
 
@@ -65,17 +54,32 @@ impl<T: Send + 'static, U: Send + 'static> Outlet<U> for PoolOutlet<T, U> {
     }
 
     fn cancel_item(&mut self, seq: u64) {
-        self.pool.edit(|state, _| state.cut = Some(seq));
+        self.pool.edit(|state, _| state.scheduler.cancel_item(seq));
     }
 
     #[cfg(feature = "checkpoint")]
     fn salvage(&mut self, out: &mut Chunk<U>) {
-        let mut state = self.pool.state.lock();
-        state.set_aside();
-        if let Some(salvage) = &mut state.salvage {
-            out.take_all(&mut salvage.items);
-            self.marks.append(&mut salvage.marks);
-        }
+        use std::task::Poll;
+
+        use crate::engine::runtime::{park_on, thread_waker};
+
+        // After `cancel_on`, the running items count too. Under `serial()` this thread runs them.
+        let (pool, context) = (&self.pool, &self.pool.context);
+        park_on(&thread_waker(), |cx| {
+            pool.edit(|state, _| {
+                let running = state.scheduler.active_workers() > 0;
+                if running && context.scope.is_finishing() && !context.env.serial {
+                    state.consumer = Some(cx.waker().clone());
+                    return Poll::Pending;
+                }
+                state.set_aside();
+                if let Some(salvage) = &mut state.salvage {
+                    out.take_all(&mut salvage.items);
+                    self.marks.append(&mut salvage.marks);
+                }
+                Poll::Ready(())
+            })
+        });
     }
 }
 

@@ -1,82 +1,64 @@
-//! Items that wait for a worker.
+//! The items that wait for a worker, by their places in the step's input.
 
 use std::collections::VecDeque;
 
-use crate::engine::Chunk;
+use rustc_hash::FxHashMap;
 
-/// Runs of consecutive items, oldest first. A run carries its place in the step's input, so the
-/// items need not.
+use crate::engine::scheduler::Span;
+use crate::engine::{Chunk, discard};
+
 pub(super) struct Queue<T> {
+    /// Items that are taken oldest first: runs of consecutive ones, each with its first place.
     runs: VecDeque<(u64, Chunk<T>)>,
-    len: usize,
-    /// How many items were ever added.
-    pushed: u64,
     /// The buffer of the last run that was used up.
     spare: Chunk<T>,
-}
-
-impl<T> Default for Queue<T> {
-    fn default() -> Self {
-        Self { runs: VecDeque::new(), len: 0, pushed: 0, spare: Chunk::new() }
-    }
+    /// Items that are routed by key, and so taken in any order.
+    routed: Option<FxHashMap<u64, T>>,
 }
 
 impl<T> Queue<T> {
-    pub(super) fn len(&self) -> usize {
-        self.len
+    pub(super) fn new(routed: bool) -> Self {
+        Self { runs: VecDeque::new(), spare: Chunk::new(), routed: routed.then(FxHashMap::default) }
     }
 
-    pub(super) fn front_seq(&self) -> Option<u64> {
-        self.runs.front().map(|(seq, _)| *seq)
-    }
-
-    /// Adds the first `n` of `items`, which begin at `seq`. Without a `seq`, only their order in
-    /// this queue matters, and they are numbered by that.
-    pub(super) fn push(&mut self, seq: Option<u64>, items: &mut Chunk<T>, n: usize) {
-        let seq = seq.unwrap_or(self.pushed);
-        self.pushed += n as u64;
-        let follows = |(start, run): &(u64, Chunk<T>)| start + run.len() as u64 == seq;
-        if !self.runs.back().is_some_and(follows) {
-            self.runs.push_back((seq, std::mem::take(&mut self.spare)));
+    /// Takes the items of `span` from the front of `items`.
+    pub(super) fn insert(&mut self, span: Span, items: &mut Chunk<T>) {
+        if let Some(routed) = &mut self.routed {
+            return routed.extend((span.seq..).zip(items.take(span.len)));
         }
-        if let Some((_, run)) = self.runs.back_mut() {
-            self.len += run.take_from(items, n);
+        let place = self.runs.partition_point(|(start, _)| *start < span.seq);
+        let continued = |(start, run): &(u64, Chunk<T>)| start + run.len() as u64 == span.seq;
+        let index = if place > 0 && continued(&self.runs[place - 1]) {
+            place - 1
+        } else {
+            self.runs.insert(place, (span.seq, std::mem::take(&mut self.spare)));
+            place
+        };
+        self.runs[index].1.take_from(items, span.len);
+    }
+
+    /// Moves the items of `span`, which are the oldest, to `out`.
+    pub(super) fn take_oldest(&mut self, span: Span, out: &mut Chunk<T>) {
+        let mut left = span.len;
+        while left > 0 {
+            let (start, run) = self.runs.front_mut().expect("the scheduler knows what is queued");
+            debug_assert_eq!(*start, span.seq + (span.len - left) as u64);
+            let taken = out.take_from(run, left);
+            (*start, left) = (*start + taken as u64, left - taken);
+            if let Some((_, used)) = self.runs.pop_front_if(|(_, run)| run.is_empty()) {
+                self.spare = used;
+            }
         }
     }
 
-    /// Puts back items that a worker had taken, ahead of all that came later.
-    pub(super) fn put_back(&mut self, seq: u64, items: Chunk<T>) {
-        self.len += items.len();
-        let place = self.runs.partition_point(|(start, _)| *start < seq);
-        self.runs.insert(place, (seq, items));
-    }
-
-    /// Moves up to `n` consecutive items to `out`, and gives the place of the first.
-    pub(super) fn take(&mut self, n: usize, out: &mut Chunk<T>) -> Option<u64> {
-        let (start, run) = self.runs.front_mut()?;
-        let (seq, taken) = (*start, out.take_from(run, n));
-        *start += taken as u64;
-        self.len -= taken;
-        if run.is_empty() {
-            self.spare = self.runs.pop_front()?.1;
-        }
-        Some(seq)
+    pub(super) fn take_routed(&mut self, seq: u64) -> T {
+        let item = self.routed.as_mut().and_then(|routed| routed.remove(&seq));
+        item.expect("the scheduler knows what is queued")
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn items_without_a_place_are_put_back_ahead_of_later_ones() {
-        let (mut queue, mut desk) = (Queue::default(), Chunk::new());
-        let mut items = Chunk::from(VecDeque::from([0, 1, 2]));
-        queue.push(None, &mut items, 2);
-        let seq = queue.take(2, &mut desk).unwrap();
-        queue.push(None, &mut items, 1);
-        queue.put_back(seq + 1, desk.split_off(1).into());
-        while queue.take(1, &mut desk).is_some() {}
-        assert_eq!(desk.into_vec(), [0, 1, 2]);
+impl<T> Drop for Queue<T> {
+    fn drop(&mut self) {
+        self.routed.iter_mut().flat_map(|routed| routed.drain()).for_each(discard);
     }
 }

@@ -1,76 +1,53 @@
 //! Results that wait for the consumer, or for their turn.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 
-use super::batch::Segment;
+use super::batch::{Part, Segment};
+use crate::engine::scheduler::{Output, Reorder};
 use crate::engine::{Chunk, Mark};
 
 pub(super) struct Results<U> {
-    ordered: bool,
-    /// What the consumer may have. Its `finished` counts every item that got this far.
+    /// What the consumer may have.
     ready: Segment<U>,
-    /// Segments that came before their turn, by their first item.
-    early: BTreeMap<u64, Segment<U>>,
-    early_len: usize,
+    /// With `ordered()`. It releases the same parts as the scheduler's own, which counts them.
+    early: Option<Reorder<Segment<U>>>,
 }
 
 impl<U> Results<U> {
     pub(super) fn new(ordered: bool) -> Self {
-        Self { ordered, ready: Segment::new(0), early: BTreeMap::new(), early_len: 0 }
+        Self { ready: Segment::default(), early: ordered.then(Reorder::default) }
     }
 
-    pub(super) fn ready(&self) -> usize {
-        self.ready.items.len()
-    }
-
-    pub(super) fn early(&self) -> usize {
-        self.early_len
-    }
-
-    pub(super) fn marks(&self) -> usize {
-        self.ready.marks.len()
-    }
-
-    pub(super) fn has_any(&self) -> bool {
-        self.ready() > 0 || self.marks() > 0
-    }
-
-    /// Whether the results of item `seq` would be ready at once.
-    pub(super) fn is_turn_of(&self, seq: u64) -> bool {
-        !self.ordered || seq == self.ready.seq
-    }
-
-    /// Empties `segment`, and says how many items and results became ready through it.
-    pub(super) fn add(&mut self, segment: &mut Segment<U>) -> (usize, usize) {
-        if !self.is_turn_of(segment.seq) {
-            if segment.finished > 0 || !segment.items.is_empty() {
-                self.early_len += segment.items.len();
-                let seq = segment.seq;
-                self.early.entry(seq).or_insert_with(|| Segment::new(seq)).absorb(segment);
+    /// Takes `part` from the front of `from`.
+    pub(super) fn add(&mut self, part: &Part, from: &mut Segment<U>) {
+        match &mut self.early {
+            None => self.ready.take_part(from, part),
+            Some(early) if part.seq == early.next() => {
+                self.ready.take_part(from, part);
+                early.skip(part.output.items);
+                std::iter::from_fn(|| early.pop())
+                    .for_each(|mut next| self.ready.append(&mut next));
             }
-            return (0, 0);
+            Some(early) => {
+                let mut segment = Segment::default();
+                segment.take_part(from, part);
+                early.push(part.seq, part.output.items, segment);
+            }
         }
-        let before = self.ready();
-        self.ready.absorb(segment);
-        while let Some(mut next) = self.early.remove(&(self.ready.seq + self.ready.finished as u64))
-        {
-            self.early_len -= next.items.len();
-            self.ready.absorb(&mut next);
-        }
-        let items = std::mem::take(&mut self.ready.finished);
-        self.ready.seq += items as u64;
-        (items, self.ready() - before)
+    }
+
+    pub(super) fn add_last(&mut self, result: U) {
+        self.ready.items.push_back(result);
     }
 
     /// Moves out everything, whether or not its turn has come.
     pub(super) fn drain_into(&mut self, all: &mut Segment<U>) {
-        all.absorb(&mut self.ready);
-        std::mem::take(&mut self.early).values_mut().for_each(|early| all.absorb(early));
-        self.early_len = 0;
+        all.append(&mut self.ready);
+        self.early.iter_mut().flat_map(Reorder::drain).for_each(|mut early| all.append(&mut early));
     }
 
-    pub(super) fn take(&mut self, n: usize, out: &mut Chunk<U>) -> usize {
-        out.take_from(&mut self.ready.items, n)
+    pub(super) fn take(&mut self, n: usize, out: &mut Chunk<U>) -> Output {
+        Output { items: 0, results: out.take_from(&mut self.ready.items, n) }
     }
 
     /// Takes up to `n` marks and `n` results; says how many items ended, and how many results.
@@ -79,7 +56,7 @@ impl<U> Results<U> {
         n: usize,
         out: &mut Chunk<U>,
         marks: &mut VecDeque<Mark>,
-    ) -> (usize, usize) {
+    ) -> Output {
         let (mut ended, mut results) = (0, 0);
         while ended < n
             && let Some(mark) = self.ready.marks.front_mut()
@@ -99,6 +76,6 @@ impl<U> Results<U> {
             ended += usize::from(mark.end.is_some());
             marks.extend(self.ready.marks.pop_front());
         }
-        (ended, self.take(results, out))
+        Output { items: ended, ..self.take(results, out) }
     }
 }

@@ -16,10 +16,19 @@ pub(crate) struct Budget {
     /// How many held-back items do not count against the window, now and at most.
     extra: usize,
     max_extra: usize,
+    stall: Option<Stall>,
+    /// What earlier stalls have shown, while it is too little to go by.
+    evidence: Sample,
     /// The largest size that held-back items were seen to have, and the resident size before them.
     /// It is a maximum because memory that is freed and used again shows no growth.
     learned: Option<ItemSize>,
-    stall: Option<Stall>,
+}
+
+/// Held-back items and resident bytes, or the growth of both.
+#[derive(Clone, Copy, Debug, Default)]
+struct Sample {
+    items: usize,
+    bytes: usize,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -32,17 +41,24 @@ struct ItemSize {
 #[derive(Clone, Copy, Debug)]
 struct Stall {
     measure_at: Instant,
-    /// The first measurement: the items held back, and the resident size.
-    baseline: Option<(usize, usize)>,
-    /// The items held back at the last measurement.
-    measured: usize,
+    first: Option<Sample>,
+    last: Sample,
+}
+
+impl Stall {
+    fn growth(&self) -> Sample {
+        let first = self.first.unwrap_or_default();
+        let bytes = self.last.bytes.saturating_sub(first.bytes);
+        Sample { items: self.last.items - first.items, bytes }
+    }
 }
 
 impl Budget {
     /// `max_extra` is ignored for a fixed window, which is exact.
     pub(crate) fn new(window: Window, max_extra: usize) -> Self {
         let max_extra = if window.is_fixed() { 0 } else { max_extra };
-        Self { window, extra: 0, max_extra, learned: None, stall: None }
+        let evidence = Sample::default();
+        Self { window, extra: 0, max_extra, stall: None, evidence, learned: None }
     }
 
     /// The window's size.
@@ -76,7 +92,13 @@ impl Budget {
 
     /// Notes that held-back items have moved on. Memory that grows now may be the consumer's.
     pub(crate) fn end_stall(&mut self) {
-        self.stall = None;
+        let Some(growth) = self.stall.take().map(|stall| stall.growth()) else { return };
+        if self.evidence.bytes + growth.bytes >= SIGNIFICANT_BYTES {
+            self.evidence = Sample::default();
+        } else if growth.bytes > 0 {
+            self.evidence.items += growth.items;
+            self.evidence.bytes += growth.bytes;
+        }
     }
 
     /// Sizes the window and the extra room anew. `resident` gives the program's resident bytes,
@@ -88,41 +110,48 @@ impl Budget {
         resident: impl FnOnce() -> Option<usize>,
     ) {
         self.window.adapt(now);
+        if self.stall.is_some_and(|stall| held_back < stall.last.items.max(1)) {
+            self.end_stall();
+        }
         if held_back == 0 || self.max_extra == 0 {
+            return;
+        }
+        let measure_at = now + MEASURE_EVERY;
+        let stall =
+            self.stall.get_or_insert(Stall { measure_at, first: None, last: Sample::default() });
+        if now < stall.measure_at || held_back == stall.last.items {
+            return;
+        }
+        let Some(bytes) = resident() else {
+            self.max_extra = self.extra;
             return self.end_stall();
-        }
-        let first = Stall { measure_at: now + MEASURE_EVERY, baseline: None, measured: 0 };
-        let stall = self.stall.get_or_insert(first);
-        if now < stall.measure_at || held_back == stall.measured {
-            return;
-        }
-        let Some(resident) = resident() else {
-            self.max_extra = 0;
-            return;
         };
-        (stall.measure_at, stall.measured) = (now + MEASURE_EVERY, held_back);
-        let is_first = stall.baseline.is_none();
-        let (items_before, resident_before) = *stall.baseline.get_or_insert((held_back, resident));
-        let (added, growth) =
-            (held_back.saturating_sub(items_before), resident.saturating_sub(resident_before));
-        if is_first {
-            // The memory was given back, so the items can be measured afresh.
-            self.learned.take_if(|size| resident < size.resident_before + SIGNIFICANT_BYTES);
-        } else if growth >= SIGNIFICANT_BYTES && added > 0 {
+        (stall.measure_at, stall.last) = (measure_at, Sample { items: held_back, bytes });
+        if stall.first.is_none() {
+            stall.first = Some(stall.last);
+            // If their memory was given back, the items can be measured afresh.
+            self.learned.take_if(|size| bytes < size.resident_before + SIGNIFICANT_BYTES / 2);
+        }
+        let growth = stall.growth();
+        let (items, grown) =
+            (self.evidence.items + growth.items, self.evidence.bytes + growth.bytes);
+        if grown >= SIGNIFICANT_BYTES {
+            let resident_before = bytes.saturating_sub(grown);
             let size = self.learned.get_or_insert(ItemSize { bytes: 0, resident_before });
-            size.bytes = size.bytes.max(growth.div_ceil(added));
+            size.bytes = size.bytes.max(grown.div_ceil(items.max(1)));
         }
         let affordable = self.learned.map_or(usize::MAX, |size| {
             (HELD_BACK_BYTES / size.bytes).saturating_sub(self.window.size())
         });
-        // Never by more than has been measured, so that large items show before there are many.
-        self.extra = self.extra.max(2 * added + 1).min(affordable).min(self.max_extra);
+        // By no more than has been measured, so that large items show before there are many.
+        let earned = self.extra.min(held_back) + 2 * growth.items + 1;
+        self.extra = self.extra.max(earned).min(affordable).min(self.max_extra);
     }
 
     /// When to [`adapt`](Self::adapt) again, if that may make room although nothing else happens.
     pub(crate) fn deadline(&self, held_back: usize) -> Option<Instant> {
-        let stall = self.stall.filter(|stall| stall.measured != held_back)?;
-        (self.extra < held_back.min(self.max_extra)).then_some(stall.measure_at)
+        let stall = self.stall.filter(|stall| stall.last.items != held_back)?;
+        (self.extra <= held_back && self.extra < self.max_extra).then_some(stall.measure_at)
     }
 }
 

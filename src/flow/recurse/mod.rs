@@ -111,7 +111,8 @@ impl<T: Send + 'static, U: Send + 'static> Recurse<T, U> {
 
         let options = TrackOptions { cycle: Some(shared.clone()), ..TrackOptions::default() };
         let tracker = || Box::new(shared.clone()) as _;
-        let last = self.chain.launch(entry.probed(&meter), &context, &scopes, options, tracker)?;
+        let last =
+            self.chain.launch(entry.instrumented(&meter), &context, &scopes, options, tracker)?;
         let capacity = self.chain.nodes().last().and_then(|node| node.link.trackable()?.capacity());
         let lends = capacity.is_some_and(|last| !last.exact) && !context.env.serial;
         Ok(((self.exit)(last, shared, own, lends), meter))

@@ -81,8 +81,8 @@ fn work<T: Item, U: Item>(setup: Setup, runner: Box<dyn Runner<T, U>>) {
             worker.run_batch(parent, message);
             None
         });
-        if let Some((active, done)) = status {
-            break Status { active, done };
+        if let Some((active, done, failed)) = status {
+            break Status { active, done, failed };
         }
     };
 

@@ -40,7 +40,8 @@ pub(super) fn start<T: Item, U: Item>(handles: Vec<WorkerHandle<T, U>>, template
         let slot = Slot::new(handle, poller);
         let mut driver = Driver { slot, template, worker: None, ran: 0, idle_deaths: 0 };
         let _ = context.guard(|| driver.work());
-        let status = driver.slot.handle.exit();
+        let Slot { handle, poller, .. } = &mut driver.slot;
+        let status = poller.block_on(|cx| handle.poll_exit(cx));
         let _ = driver.finish(status);
     });
 }
@@ -49,7 +50,7 @@ impl<T: Item, U: Item> Driver<T, U> {
     fn work(&mut self) -> Result<(), Stopped> {
         self.worker = Some(self.spawn()?);
         while self.claim()? {
-            while !self.slot.handle.desk().input.is_empty() {
+            while !self.slot.handle.batch().input.is_empty() {
                 self.run_batch()?;
             }
         }
@@ -83,7 +84,7 @@ impl<T: Item, U: Item> Driver<T, U> {
         }
     }
 
-    /// Has a worker run the items at the front of the desk.
+    /// Has a worker run the items at the front of the batch.
     fn run_batch(&mut self) -> Result<(), Stopped> {
         self.slot.context.scope.check()?;
         let quota = self.slot.handle.pool.options.recycle_after.unwrap_or(usize::MAX);
@@ -117,11 +118,6 @@ impl<T: Item, U: Item> Driver<T, U> {
                 }
             }
         }
-        if let Some(wait) = report.backoff.filter(|wait| !wait.is_zero()) {
-            self.slot.handle.stall(1, 1);
-            let mut wait = std::pin::pin!(self.slot.handle.back_off(wait));
-            self.slot.poller.block_on(|cx| wait.as_mut().poll(cx))?;
-        }
         Ok(())
     }
 
@@ -154,6 +150,7 @@ impl<T: Item, U: Item> Driver<T, U> {
             let mut worker = spawned.map_err(|error| context.fail(error))?;
             tracing::debug!(target: "pipeln", step = context.name(), worker = index, "worker started");
             tries += 1;
+            let _timer = handle.time_hook("`on_start`")?;
             let error = match worker.start(index, poller, &context.scope) {
                 Some(Ok(())) => return Ok(worker),
                 Some(Err(error)) => error,
@@ -173,6 +170,7 @@ impl<T: Item, U: Item> Driver<T, U> {
     fn finish(&mut self, status: Status) -> Result<(), Stopped> {
         let Some(mut worker) = self.worker.take() else { return Ok(()) };
         let Slot { handle, context, poller, .. } = &self.slot;
+        let _timer = handle.time_hook("`on_done`")?;
         let outcome = match worker.finish(status, poller, &context.scope) {
             Some(outcome) => outcome,
             // Without a hook, or before it began, a death costs nothing.

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::message::Message;
 use super::worker::{Event, WorkerProcess};
 use crate::engine::pool::{Credit, WorkerHandle};
-use crate::engine::{Attempt, Chunk, Decision, Permit, StepContext, Stopped, timed_out};
+use crate::engine::{Chunk, StepContext, Stopped, timed_out};
 use crate::process::item::Item;
 use crate::process::sys::Poller;
 use crate::process::transport::{Corrupt, Frame, release_excess, reply, request};
@@ -26,8 +26,6 @@ pub(super) struct Report {
     pub(super) begun: usize,
     /// Set if the worker is dead, or no longer to be trusted.
     pub(super) death: Option<Error>,
-    /// The wait before the item at the front of the desk is retried.
-    pub(super) backoff: Option<Duration>,
 }
 
 /// Why a batch ends before the worker is done with it.
@@ -50,7 +48,7 @@ impl From<Corrupt> for Break {
     }
 }
 
-/// What a worker has reported, decoded and on its way to the desk.
+/// What a worker has reported, decoded and on its way to the batch.
 enum Output<U> {
     /// One result of a `flat_map`.
     Result(U),
@@ -59,12 +57,12 @@ enum Output<U> {
 }
 
 /// One worker's place in the pool, which outlasts batches and processes.
+///
+/// Items stay in the batch until the worker has ended them. The handle's attempt is the first's.
 pub(super) struct Slot<T: Item, U: Item> {
     pub(super) handle: WorkerHandle<T, U>,
     pub(super) context: StepContext,
     pub(super) poller: Poller,
-    /// For the item at the front of the desk. Items stay there until the worker has ended them.
-    attempt: Attempt<T>,
     // These three are empty between uses, and kept for their memory.
     message: Message,
     outputs: Chunk<Output<U>>,
@@ -75,10 +73,9 @@ impl<T: Item, U: Item> Slot<T, U> {
     pub(super) fn new(handle: WorkerHandle<T, U>, poller: Poller) -> Self {
         Self {
             context: handle.context().clone(),
-            message: Message::new(handle.rules().copy.is_none()),
+            message: Message::new(handle.rules().copy.is_none() && handle.rules().label.is_none()),
             handle,
             poller,
-            attempt: Attempt::default(),
             outputs: Chunk::new(),
             finished: Chunk::new(),
         }
@@ -88,14 +85,16 @@ impl<T: Item, U: Item> Slot<T, U> {
 pub(super) struct Exchange<'a, T: Item, U: Item> {
     slot: &'a mut Slot<T, U>,
     worker: &'a mut WorkerProcess,
-    permit: Option<Permit>,
     report: Report,
     sent: usize,
     ended: usize,
+    /// The item at the front of the batch has failed, and is to run again.
+    retries: bool,
     /// Results of a `flat_map` since credit was last issued.
     given: usize,
-    /// A result of the running item did not decode, so the item has failed whatever follows.
-    decode_error: Option<Error>,
+    /// The running item has failed on this side, whatever the worker says: a result did not
+    /// decode, or it could not have its permit again.
+    late_error: Option<Error>,
     /// Since when the running item has been seen to run, if there is a timeout.
     running_since: Option<Instant>,
     /// Since when the worker has had the turn and run no item, if there is a timeout.
@@ -107,7 +106,7 @@ pub(super) struct Exchange<'a, T: Item, U: Item> {
 }
 
 impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
-    /// Runs up to `most` items from the front of the desk.
+    /// Runs up to `most` items from the front of the batch.
     pub(super) fn run(
         slot: &'a mut Slot<T, U>,
         worker: &'a mut WorkerProcess,
@@ -116,12 +115,12 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
         let mut exchange = Self {
             slot,
             worker,
-            permit: None,
+            retries: false,
             report: Report::default(),
             sent: 0,
             ended: 0,
             given: 0,
-            decode_error: None,
+            late_error: None,
             running_since: None,
             stuck_since: None,
             due: None,
@@ -145,10 +144,17 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
     }
 
     fn send(&mut self, most: usize) -> Result<(), Break> {
-        let Slot { handle, message, .. } = &mut *self.slot;
+        let Slot { handle, message, poller, .. } = &mut *self.slot;
+        self.worker.items().issue(0);
+        if !handle.rules().are_plain() {
+            handle.prepare_front()?;
+            if let Some(outcome) = poller.block_on(|cx| handle.poll_ready(cx))? {
+                return Ok(self.judge(outcome)?);
+            }
+        }
         message.clear();
-        // The items leave the desk while they are encoded, which is the user's code.
-        let items = std::mem::take(&mut handle.desk().input);
+        // The items leave the batch while they are encoded, which is the user's code.
+        let items = std::mem::take(&mut handle.batch().input);
         let mut refused = None;
         for item in items.iter().take(most) {
             refused = message.push(item).err();
@@ -157,18 +163,17 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
                 break;
             }
         }
-        let mut desk = handle.desk();
-        debug_assert!(desk.input.is_empty(), "only this thread fills the desk");
-        desk.input = items;
+        let mut batch = handle.batch();
+        debug_assert!(batch.input.is_empty(), "only this thread fills the batch");
+        batch.input = items;
         self.worker.items().issue(self.sent);
-        self.worker.credit().issue(desk.credit);
-        drop(desk);
+        self.worker.credit().issue(batch.credit);
+        drop(batch);
         // Any later item that does not encode has its turn in a later batch.
         if let Some(error) = refused.filter(|_| self.sent == 0) {
-            return Ok(self.failed(error)?);
+            return Ok(self.judge(Err(error))?);
         }
 
-        self.get_permit(true)?;
         let Slot { context, message, poller, .. } = &mut *self.slot;
         if !self.worker.send_batch(message, context.meter.is_watched(), poller, &context.scope) {
             return Err(Break::Gone);
@@ -178,17 +183,13 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
         Ok(())
     }
 
-    fn get_permit(&mut self, fresh: bool) -> Result<(), Stopped> {
-        if self.permit.is_none() && !self.slot.handle.rules().limits.is_empty() {
-            let mut permit = std::pin::pin!(self.slot.handle.permit(fresh));
-            self.permit = Some(self.slot.poller.block_on(|cx| permit.as_mut().poll(cx))?);
-        }
-        Ok(())
-    }
-
     fn follow(&mut self) -> Result<(), Break> {
         while self.turn != Some(reply::DONE) {
-            self.slot.context.scope.check()?;
+            if self.slot.context.scope.is_finishing() {
+                self.worker.items().withdraw(0);
+            } else {
+                self.slot.context.scope.check()?;
+            }
             let wait_limit = self.wait_limit();
             match self.worker.wait(&self.slot.poller, Some(wait_limit)) {
                 Event::Gone => return Err(Break::Gone),
@@ -197,7 +198,7 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
                     (self.turn, self.stuck_since) = (Some(turn), None);
                     // From here until the worker has the turn again, its item is not running.
                     let ran = self.running_since.take().map(|since| since.elapsed());
-                    self.slot.attempt.spent += ran.unwrap_or_default();
+                    self.slot.handle.attempt.spent += ran.unwrap_or_default();
                     self.absorb()?;
                     self.reply(turn)?;
                     // A worker whose results have turned large passes the turn too often to be
@@ -208,13 +209,16 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
                 }
             }
         }
+        if self.slot.context.scope.is_stopped() {
+            return Ok(());
+        }
         let whole = self.worker.inbox.is_empty() && self.worker.items().taken() == self.ended;
         if whole && (self.ended > 0 || self.sent == 0) { Ok(()) } else { Err(Break::Corrupt) }
     }
 
     /// What is left of the running item's time, if it has been seen to run.
     fn time_left(&self) -> Option<Duration> {
-        let spent = self.slot.attempt.spent + self.running_since?.elapsed();
+        let spent = self.slot.handle.attempt.spent + self.running_since?.elapsed();
         Some(self.slot.handle.timeout()?.saturating_sub(spent))
     }
 
@@ -225,7 +229,7 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
         if self.slot.handle.rules().timeout.is_some() {
             // While the batch may move on unseen, the item that is running cannot be told.
             if self.worker.items().taken() > self.ended
-                && (self.due.is_none() || self.slot.attempt.gave)
+                && (self.due.is_none() || self.slot.handle.attempt.gave)
             {
                 self.running_since.get_or_insert_with(Instant::now);
             }
@@ -245,7 +249,8 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
             let items = self.worker.items().withdraw(1);
             let credit = self.worker.credit().withdraw(0);
             self.absorb()?;
-            let items = items.saturating_sub(self.ended).max(self.slot.attempt.retried.min(1));
+            let items =
+                items.saturating_sub(self.ended).max(self.slot.handle.attempt.retried.min(1));
             self.slot.handle.stall(items, credit.saturating_sub(self.given));
         } else {
             self.absorb()?;
@@ -274,7 +279,7 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
             reply::FULL => {
                 // The item has finished, and only its result is still on the way.
                 if !self.slot.handle.pool.config.flat {
-                    self.slot.attempt.spent = Duration::ZERO;
+                    self.slot.handle.attempt.spent = Duration::ZERO;
                 }
                 request::CONTINUE
             }
@@ -289,21 +294,19 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
     }
 
     fn renew_credit(&mut self) -> Result<u8, Stopped> {
-        if self.decode_error.is_some() {
+        if self.late_error.is_some() {
             return Ok(request::CANCEL_ITEM);
         }
         let Slot { handle, poller, .. } = &mut *self.slot;
-        let answer = poller.block_on(|cx| {
-            let polled = handle.poll_credit(cx);
-            self.permit.take_if(|_| polled.is_pending());
-            polled
-        })?;
+        let answer = poller.block_on(|cx| handle.poll_credit(cx))?.unwrap_or_else(|error| {
+            self.late_error = Some(error);
+            Credit::Cancelled
+        });
         // The pool may have taken back the items that have not begun.
-        let desk = handle.desk();
-        self.worker.items().withdraw(self.ended + desk.input.len());
-        self.worker.credit().issue(desk.credit);
-        drop(desk);
-        self.get_permit(false)?;
+        let batch = handle.batch();
+        self.worker.items().withdraw(self.ended + batch.input.len());
+        self.worker.credit().issue(batch.credit);
+        drop(batch);
         (self.given, self.due) =
             (0, Some(Instant::now() + self.slot.handle.pool.config.longest_delay));
         Ok(if answer == Credit::Cancelled { request::CANCEL_ITEM } else { request::CONTINUE })
@@ -318,7 +321,7 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
             match self.absorb_successes(&mut rest) {
                 Ok(Some(error)) => {
                     self.ended += 1;
-                    if let Err(stopped) = self.failed(error) {
+                    if let Err(stopped) = self.judge(Err(error)) {
                         break Err(stopped.into());
                     }
                 }
@@ -333,7 +336,7 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
 
     /// Goes on until an item has failed, and gives its error.
     ///
-    /// Results are decoded before the desk is locked, and items are dropped after that.
+    /// Results are decoded before the batch is locked, and items are dropped after that.
     fn absorb_successes(&mut self, bytes: &mut &[u8]) -> Result<Option<Error>, Break> {
         if bytes.is_empty() {
             return Ok(None);
@@ -341,25 +344,26 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
         let before = self.ended;
         let outcome = self.decode_successes(bytes);
 
-        let Slot { handle, context, attempt, outputs, finished, .. } = &mut *self.slot;
-        let mut desk = handle.desk();
-        // A stop empties the desk, and then the outputs are of no use.
-        if desk.input.len() < self.ended - before {
+        let Slot { handle, context, outputs, finished, .. } = &mut *self.slot;
+        let mut batch = handle.batch();
+        // A stop empties the batch, and then the outputs are of no use.
+        if batch.input.len() < self.ended - before {
             return Err(Break::Stopped);
         }
         for output in outputs.drain(..) {
             match output {
-                Output::Result(result) => _ = desk.give(result),
-                Output::End(result) => desk.finish(result),
+                Output::Result(result) => _ = batch.give(result),
+                Output::End(result) => batch.finish(result),
             }
         }
-        finished.take_from(&mut desk.input, self.ended - before);
-        drop(desk);
+        finished.take_from(&mut batch.input, self.ended - before);
+        drop(batch);
 
+        let (attempt, rules) = (&mut handle.attempt, &handle.pool.options.rules);
         let gave = attempt.gave;
         while let Some(item) = finished.pop_front() {
-            attempt.kept = Some(item);
-            attempt.close(context)?;
+            attempt.item = Some(item);
+            attempt.succeed(rules, context)?;
         }
         // It is about the item that is still running.
         attempt.gave = gave;
@@ -367,13 +371,14 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
     }
 
     fn decode_successes(&mut self, bytes: &mut &[u8]) -> Result<Option<Error>, Break> {
-        let Slot { handle, context, attempt, outputs, .. } = &mut *self.slot;
-        let (flat, desk) = (handle.pool.config.flat, handle.desk());
-        let (last, mut credit) = (self.sent.min(self.ended + desk.input.len()), desk.credit);
-        drop(desk);
+        let Slot { handle, context, outputs, .. } = &mut *self.slot;
+        let (flat, batch) = (handle.pool.config.flat, handle.batch());
+        let (last, mut credit) = (self.sent.min(self.ended + batch.input.len()), batch.credit);
+        drop(batch);
+        let attempt = &mut handle.attempt;
         while let Some(frame) = Frame::take(bytes)? {
             // After a failure that is retried, a sound worker ends no other item.
-            let running = self.ended < last && self.report.backoff.is_none();
+            let running = self.ended < last && !self.retries;
             let end = match frame {
                 Frame::Sample(time, weight) => {
                     context.meter.add_samples(std::iter::once((time, weight)));
@@ -383,21 +388,21 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
                     context.meter.add_cpu(time);
                     continue;
                 }
-                Frame::Result(_) if running && self.decode_error.is_some() => continue,
+                Frame::Result(_) if running && self.late_error.is_some() => continue,
                 Frame::Result(payload) if running && credit > 0 => {
                     match self.worker.decode(payload) {
                         Ok(result) => {
                             outputs.push_back(Output::Result(result));
                             (credit, self.given) = (credit - 1, self.given + 1);
                         }
-                        Err(error) => self.decode_error = Some(error),
+                        Err(error) => self.late_error = Some(error),
                     }
                     attempt.gave = true;
                     continue;
                 }
                 Frame::Last(payload) if running && !flat => self.worker.decode(payload).map(Some),
-                Frame::End if running => self.decode_error.take().map_or(Ok(None), Err),
-                Frame::Failed(error) if running => Err(self.decode_error.take().unwrap_or(error)),
+                Frame::End if running => self.late_error.take().map_or(Ok(None), Err),
+                Frame::Failed(error) if running => Err(self.late_error.take().unwrap_or(error)),
                 _ => return Err(Break::Corrupt),
             };
             match end {
@@ -409,18 +414,16 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
         Ok(None)
     }
 
-    /// Deals with the failure of the item at the front of the desk.
+    /// Ends the attempt of the item at the front of the batch, which has given no last result.
     #[cold]
-    fn failed(&mut self, error: Error) -> Result<(), Stopped> {
-        let Slot { handle, context, attempt, .. } = &mut *self.slot;
+    fn judge(&mut self, outcome: Result<()>) -> Result<(), Stopped> {
+        let handle = &mut self.slot.handle;
         self.running_since = None;
-        attempt.kept = handle.desk().input.pop_front();
-        match handle.rules().judge(context, error, attempt)? {
-            Decision::Drop(error) => handle.desk().abandon(error),
-            Decision::Retry(item, wait) => {
-                handle.desk().input.push_front(item);
-                self.report.backoff = Some(wait);
-            }
+        let item = handle.batch().input.pop_front();
+        handle.attempt.item = item;
+        self.retries = !handle.judge(outcome.map(|()| None))?;
+        if let Some(item) = handle.attempt.item.take() {
+            handle.batch().input.push_front(item);
         }
         Ok(())
     }
@@ -429,7 +432,7 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
     #[cold]
     fn reap(&mut self, cause: Break) {
         let (died, before) = (self.worker.cause_of_death(), self.ended);
-        self.permit = None;
+        self.slot.handle.attempt.release_permit();
         let corrupt =
             matches!(cause, Break::Corrupt) || matches!(self.absorb(), Err(Break::Corrupt));
         let error = match cause {
@@ -442,17 +445,16 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
         };
         self.report.death = Some(error.clone());
         let running = corrupt || self.worker.items().taken() > self.ended;
-        let blameable = self.ended < self.sent
-            && self.report.backoff.is_none()
-            && !self.slot.handle.desk().input.is_empty();
+        let blameable =
+            self.ended < self.sent && !self.retries && !self.slot.handle.batch().input.is_empty();
         if running && blameable {
             if error.kind() == ErrorKind::TimedOut && self.slot.context.meter.is_watched() {
                 let timeout = self.slot.handle.timeout().map(|timeout| (timeout, 1));
                 self.slot.context.meter.add_samples(timeout.into_iter());
             }
             self.ended += 1;
-            let error = self.decode_error.take().unwrap_or(error);
-            let _ = self.failed(error);
+            let error = self.late_error.take().unwrap_or(error);
+            let _ = self.judge(Err(error));
         }
     }
 

@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::driver;
 use super::template::Template;
 use crate::blocking::Inline;
-use crate::engine::pool::{KindConfig, Pool, StepOptions};
-use crate::engine::{BoxOutlet, BoxPull, Profile, StepContext};
+use crate::engine::pool::{self, KindConfig, StepOptions};
+use crate::engine::{BoxOutlet, BoxPull, Profile, StepContext, cpu};
 use crate::process::child::{self, Parts, serve, start_runner};
 use crate::process::item::Item;
 use crate::process::sys::{self, Portable};
@@ -87,7 +87,9 @@ impl<S: 'static, T: Item, U: Item> Work<T, U> for ProcessWork<S, T, U> {
             batch_time: Duration::from_millis(2),
             longest_delay: Duration::from_millis(5),
             reclaimable: false,
-            ..KindConfig::local(self.flat, parts.1.is_some())
+            // The worker runs a batch without asking, so all of it must be allowed beforehand.
+            unbatched: !options.rules.limits.cover_batches() || options.rules.wanted.is_some(),
+            ..KindConfig::threads(cpu::cores(), self.flat, parts.1.is_some())
         };
         if context.env.serial {
             let start = move |worker| start_runner(parts, value.clone(), worker);
@@ -98,6 +100,6 @@ impl<S: 'static, T: Item, U: Item> Work<T, U> for ProcessWork<S, T, U> {
         let template =
             Arc::new(Template::new(&context, self.hello(&options)?, value, options.max_memory)?);
         let start = move |handles| driver::start(handles, template.clone());
-        Ok(Box::new(Pool::launch(context, options, config, upstream, start)?))
+        Ok(Box::new(pool::launch(context, options, config, upstream, start)?))
     }
 }

@@ -96,7 +96,7 @@ impl WorkerProcess {
         scope: &Scope,
     ) -> Option<Result<()>> {
         let mut message = Vec::new();
-        transport::put(&(status.active, status.done), &mut message).ok()?;
+        transport::put(&(status.active, status.done, status.failed), &mut message).ok()?;
         let outcome =
             self.run_hook(request::FINISH, [&message, &[]], std::iter::empty(), poller, scope)?;
         // It has that long to flush its buffers.

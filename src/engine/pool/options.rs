@@ -1,0 +1,47 @@
+//! What the user's options make of a worker step.
+
+use std::sync::Arc;
+
+use crate::engine::rules::Rules;
+
+/// Hashes an item's key.
+pub(crate) type KeyFn<T> = Arc<dyn Fn(&T) -> u64 + Send + Sync>;
+
+pub(crate) struct StepOptions<T> {
+    /// The fewest and the most workers; they differ with `autoscale`.
+    pub(crate) workers: (usize, usize),
+    pub(crate) autoscale: bool,
+    pub(crate) maxsize: Option<usize>,
+    pub(crate) key: Option<KeyFn<T>>,
+    pub(crate) recycle_after: Option<usize>,
+    pub(crate) stack_size: Option<usize>,
+    pub(crate) max_memory: Option<usize>,
+    pub(crate) rules: Rules<T>,
+    /// Make [`Mark`](crate::engine::Mark)s.
+    pub(crate) traced: bool,
+    /// After a stop, keep the finished results until the consumer takes them or goes.
+    pub(crate) salvaged: bool,
+}
+
+impl<T> Default for StepOptions<T> {
+    fn default() -> Self {
+        Self {
+            workers: (1, 1),
+            autoscale: false,
+            maxsize: None,
+            key: None,
+            recycle_after: None,
+            stack_size: None,
+            max_memory: None,
+            rules: Rules::default(),
+            traced: false,
+            salvaged: false,
+        }
+    }
+}
+
+impl<T> Clone for StepOptions<T> {
+    fn clone(&self) -> Self {
+        Self { key: self.key.clone(), rules: self.rules.clone(), ..*self }
+    }
+}
