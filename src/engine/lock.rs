@@ -34,6 +34,19 @@ impl<T> Mutex<T> {
     }
 }
 
+#[derive(Debug, Default)]
+pub(crate) struct Condvar(imp::Condvar);
+
+impl Condvar {
+    pub(crate) fn wait<'a, T>(&self, guard: MutexGuard<'a, T>) -> MutexGuard<'a, T> {
+        self.0.wait(guard).unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn notify_one(&self) {
+        self.0.notify_one();
+    }
+}
+
 /// Gives a value that is often written cache lines of its own.
 #[derive(Debug, Default)]
 #[repr(align(128))]

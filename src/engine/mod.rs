@@ -34,7 +34,7 @@ pub(crate) use context::{Env, StepContext};
 pub(crate) use inline_task::{InlineTask, InlineTasks};
 pub use limit::Limit;
 pub(crate) use limit::Permit;
-pub(crate) use lock::{CachePadded, Mutex, MutexGuard, wake_fn};
+pub(crate) use lock::{CachePadded, Condvar, Mutex, MutexGuard, wake_fn};
 pub(crate) use metrics::{
     Meter, Observer, Occupancy, Profile, Role, Sampler, Throttle, Usage, Yield, cpu, record,
     resident,

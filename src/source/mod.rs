@@ -5,7 +5,6 @@ mod handover;
 mod iter;
 mod lines;
 mod memory;
-mod spin;
 mod stream;
 mod ticker;
 

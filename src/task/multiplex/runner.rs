@@ -267,7 +267,7 @@ impl<T: Send + 'static, U: Send + 'static> Runner<T, U> {
     /// Says how many items are left running.
     fn poll_woken(&mut self, worker: &Worker<T, U>) -> Result<usize, Break> {
         let mut set = worker.set.lock();
-        let _awake = set.sleeper.take();
+        let _awake = set.sleeper.take_if(|_| !self.is_replaced());
         for count in 0..set.woken() {
             if self.is_replaced()
                 || !has_budget_remaining()

@@ -88,7 +88,7 @@ impl Scheduler {
     }
 
     /// When the pool is to tick.
-    #[cfg(test)]
+    #[cfg(all(test, pipeln_loom))]
     pub(crate) fn tick_at(&self) -> Option<Instant> {
         self.tick_at
     }

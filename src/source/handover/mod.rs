@@ -6,21 +6,25 @@
 //! A consumer that takes one item at a time, such as a `sync` step at the end, would need two
 //! wake-ups for each. While both sides are quick, they spin for each other instead.
 
+#[cfg(all(test, pipeln_loom))]
+mod model;
+mod spin;
+
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::task::{Context, Waker};
+use std::sync::{Arc, Weak};
+use std::task::{Context, Wake, Waker};
 use std::time::{Duration, Instant};
 
-use super::spin::Spinner;
+use crate::engine::scheduler::tuning::LONGEST_DELAY;
+use crate::engine::timer::lock_or_retry;
 use crate::engine::{
-    Chunk, Demand, Flow, GRACE, Pull, PullSize, Pulled, StepContext, Stopped, Timer, catch,
-    discard, wake_fn,
+    Chunk, Condvar, Demand, Flow, GRACE, Mutex, MutexGuard, Pull, PullSize, Pulled, StepContext,
+    Stopped, Timer, catch, discard,
 };
 use crate::{Error, Result};
+use spin::Spinner;
 
-/// How long items may gather before the consumer hears of them.
-const LINGER: Duration = Duration::from_millis(2);
 /// A pull that finds this many items shows that the iterator is quicker than a wake-up.
 const STREAK: usize = 8;
 /// Either side is quick if its turn takes no longer than this.
@@ -69,6 +73,13 @@ impl<T: Send + 'static> Handover<T> {
         items: impl Iterator<Item = Result<T>> + Send + 'static,
         context: &StepContext,
     ) -> Result<Self, Stopped> {
+        let handover = Self::new(context, Some(Timer::new().map_err(|error| context.fail(error))?));
+        let theirs = handover.shared.clone();
+        context.spawn_thread(move || theirs.read(items))?;
+        Ok(handover)
+    }
+
+    fn new(context: &StepContext, timer: Option<Timer>) -> Self {
         let state = State {
             items: Chunk::new(),
             credit: 0,
@@ -80,26 +91,42 @@ impl<T: Send + 'static> Handover<T> {
             lockstep: false,
             quick: false,
             consumer: None,
-            timer: Some(Timer::new().map_err(|error| context.fail(error))?),
+            timer,
             ticking: false,
         };
         let shared = Arc::new(Shared {
             context: context.clone(),
             state: Mutex::new(state),
-            wanted: Condvar::new(),
+            wanted: Condvar::default(),
             moves: AtomicU64::new(0),
         });
-        context.scope.on_drain(Shared::waker(&shared, |_| {}));
-        context.scope.on_stop(Shared::waker(&shared, |shared| shared.wanted.notify_one()));
-        let theirs = shared.clone();
-        context.spawn_thread(move || theirs.read(items))?;
-        Ok(Self { shared, patience: None, pull_size: PullSize::new(), spinner: Spinner::default() })
+        context.scope.on_drain(shared.waker());
+        context.scope.on_stop(shared.waker());
+        Self { shared, patience: None, pull_size: PullSize::new(), spinner: Spinner::default() }
+    }
+}
+
+/// A tick, a drain or a stop. It takes back the credit, in case the items have turned large, and
+/// tells the consumer.
+struct Interrupt<T>(Weak<Shared<T>>);
+
+impl<T: Send + 'static> Wake for Interrupt<T> {
+    fn wake(self: Arc<Self>) {
+        let Some(shared) = self.0.upgrade() else { return };
+        let Some(mut state) = lock_or_retry(&shared.state, || self.clone().into()) else { return };
+        (state.ticking, state.credit) = (false, 0);
+        let consumer = state.consumer.take();
+        drop(state);
+        if shared.context.scope.is_stopped() {
+            shared.wanted.notify_one();
+        }
+        consumer.into_iter().for_each(Waker::wake);
     }
 }
 
 impl<T> Shared<T> {
     fn lock(&self) -> MutexGuard<'_, State<T>> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        self.state.lock()
     }
 
     /// Unlocks until the other side has made a move, or `limit` has passed.
@@ -122,23 +149,12 @@ impl<T> Shared<T> {
 }
 
 impl<T: Send + 'static> Shared<T> {
-    /// Takes back the credit, in case the items have turned large, and tells the consumer.
-    fn waker(this: &Arc<Self>, then: fn(&Self)) -> Waker {
-        let this = Arc::downgrade(this);
-        wake_fn(move || {
-            if let Some(this) = this.upgrade() {
-                let mut state = this.lock();
-                (state.ticking, state.credit) = (false, 0);
-                let consumer = state.consumer.take();
-                drop(state);
-                then(&this);
-                consumer.into_iter().for_each(Waker::wake);
-            }
-        })
+    fn waker(self: &Arc<Self>) -> Waker {
+        Arc::new(Interrupt(Arc::downgrade(self))).into()
     }
 
     fn read(self: Arc<Self>, mut items: impl Iterator<Item = Result<T>>) {
-        let (scope, tick) = (&self.context.scope, Self::waker(&self, |_| {}));
+        let (scope, tick) = (&self.context.scope, self.waker());
         let (mut state, mut spinner) = (self.lock(), Spinner::default());
         let end = loop {
             if state.closed || scope.is_stopped() || scope.is_draining() {
@@ -150,7 +166,7 @@ impl<T: Send + 'static> Shared<T> {
                     state = self.spin(state, &mut spinner, QUICK);
                 } else {
                     state.asleep = true;
-                    state = self.wanted.wait(state).unwrap_or_else(PoisonError::into_inner);
+                    state = self.wanted.wait(state);
                 }
                 continue;
             }
@@ -168,7 +184,10 @@ impl<T: Send + 'static> Shared<T> {
             state.items.push_back(item);
             self.count_move();
             if state.credit > STREAK && !std::mem::replace(&mut state.ticking, true) {
-                state.timer.iter_mut().for_each(|timer| timer.set(Instant::now() + LINGER, &tick));
+                state
+                    .timer
+                    .iter_mut()
+                    .for_each(|timer| timer.set(Instant::now() + LONGEST_DELAY, &tick));
             }
             let gathering =
                 state.streaking && state.ticking && 2 * state.items.len() <= state.credit;
