@@ -1,17 +1,24 @@
 //! Converts files with a function that sometimes crashes or hangs. It finishes the good ones and
-//! lists the bad ones; Ctrl-C lets the files that are under way finish.
+//! lists the bad ones. Ctrl-C finishes the files that it has taken; a second one begins no more.
 //!
 //! ```text
 //! echo hello > a.txt; echo CRASH > b.txt; echo HANG > c.txt
 //! cargo run --example convert -- a.txt b.txt c.txt
 //! ```
 
-use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use pipeln::prelude::*;
+#[cfg(feature = "progress")]
+use pipeln::suspend_bars;
+use tokio::signal::ctrl_c;
+
+#[cfg(not(feature = "progress"))]
+fn suspend_bars<R>(print: impl FnOnce() -> R) -> R {
+    print()
+}
 
 /// Stands for a C library that cannot be trusted with every input.
 fn convert(path: PathBuf) -> std::io::Result<PathBuf> {
@@ -26,29 +33,34 @@ fn convert(path: PathBuf) -> std::io::Result<PathBuf> {
     Ok(converted)
 }
 
-fn main() -> pipeln::Result<ExitCode> {
-    let files: Vec<PathBuf> = std::env::args_os().skip(1).map(Into::into).collect();
-    let (reject, rejected) = std::sync::mpsc::channel();
+async fn second_ctrl_c() {
+    let _ = ctrl_c().await;
+    suspend_bars(|| eprintln!("finishing; press Ctrl-C again to stop now"));
+    let _ = ctrl_c().await;
+}
 
+fn main() -> ExitCode {
+    let files: Vec<PathBuf> = std::env::args_os().skip(1).map(Into::into).collect();
     let step = process::try_map(convert)
         .name("convert")
         .workers(4)
         .maxsize(4) // Ctrl-C then has little to wait for.
         .timeout(Duration::from_secs(2))
-        .dead_letter(move |path, error| _ = reject.send((path, error)));
-    let stage = (files | step).stop_on(tokio::signal::ctrl_c());
+        .results();
+    let stage = (files | step).stop_on(ctrl_c()).cancel_on(second_ctrl_c());
     #[cfg(feature = "progress")]
     let stage = stage.progress_bar();
 
-    let over_bar = if std::io::stdout().is_terminal() { "\r\x1b[K" } else { "" };
-    for converted in stage {
-        println!("{over_bar}wrote {}", converted?.display());
-    }
-
     let mut code = ExitCode::SUCCESS;
-    for (path, error) in rejected.try_iter() {
-        eprintln!("{}: {error}", path.display());
-        code = ExitCode::FAILURE;
+    for converted in stage {
+        if !matches!(converted, Ok(Ok(_))) {
+            code = ExitCode::FAILURE;
+        }
+        suspend_bars(|| match converted {
+            Ok(Ok(path)) => println!("wrote {}", path.display()),
+            Ok(Err(rejected)) => eprintln!("{}: {rejected}", rejected.item().display()),
+            Err(error) => eprintln!("convert: {error}"),
+        });
     }
-    Ok(code)
+    code
 }

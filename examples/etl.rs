@@ -64,15 +64,15 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     let (reject, rejects) = pipeln::channel(1_000);
     let rejects = rejects | store(&path, "rejects");
-    let rejected = std::thread::spawn(|| rejects.wait());
+    let rejected = std::thread::spawn(|| rejects.single().wait());
     let parse = process::try_map(parse).workers(2).name("parse").dead_letter(move |line, error| {
         // If this fails, so has the second pipeline, whose error is reported below.
         let _ = reject.blocking_send((String::from_utf8_lossy(&line).into(), error.to_string()));
     });
 
-    let stored = (lines | parse | store(&path, "readings")).wait()?[0];
+    let stored = (lines | parse | store(&path, "readings")).single().wait()?;
     feeder.join().expect("the feeder does not panic")?;
-    let rejected = rejected.join().expect("the reader does not panic")?[0];
+    let rejected = rejected.join().expect("the reader does not panic")?;
     println!("{stored} stored, {rejected} rejected");
     Ok(())
 }

@@ -24,7 +24,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     #[cfg(feature = "progress")]
     let sizes = sizes.progress_bar();
 
-    let bytes = (sizes | flow::fold(0, |total, bytes| total + bytes)).await?[0];
+    let bytes = (sizes | flow::fold(0, |total, bytes| total + bytes)).single().await?;
     println!("{count} replies, {bytes} bytes, in {:.1?}", started.elapsed());
     Ok(())
 }

@@ -53,6 +53,11 @@ fn run(url: &str, dir: &Path) -> Result<ExitCode, Box<dyn Error>> {
     Ok(sums::print_all(
         files
             | sync::map(move |found: Found| (base.clone(), found))
-            | cluster.step(HASH).workers(256).maxsize(4096).name("hash"),
+            | cluster
+                .step(HASH)
+                .workers(256)
+                .maxsize(4096)
+                .name("hash")
+                .label(|(_, found)| sums::label(found)),
     ))
 }

@@ -75,6 +75,8 @@ mod pages {
     mod guide {}
     #[doc = include_str!("../docs/process.md")]
     mod process {}
+    #[doc = include_str!("../docs/recipes.md")]
+    mod recipes {}
     #[doc = include_str!("../docs/shapes.md")]
     mod shapes {}
     #[cfg(feature = "remote")]

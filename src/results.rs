@@ -11,7 +11,7 @@ use crate::chain::{Lone, Marked};
 use crate::engine::pool::StepOptions;
 use crate::engine::{
     BoxOutlet, BoxPull, Chunk, Demand, Flow, Mark, Mutex, Outlet, Profile, Pull, Pulled,
-    StepContext, Yield, catch,
+    StepContext, catch,
 };
 use crate::step::{Work, WorkLink};
 use crate::{Error, Result, Step, kind};
@@ -91,7 +91,7 @@ impl<T: Clone + Send + 'static, U: Send + 'static, K: kind::Workers> Step<T, U, 
     /// # Ok::<(), pipeln::Error>(())
     /// ```
     pub fn results(self) -> Step<T, Result<U, Rejected<T>>> {
-        let step = self.skip_errors();
+        let step = self.skip_errors().set(|options| options.rules.quiet = true);
         let WorkLink { work, options } = step.link::<WorkLink<T, U>>().clone();
         let link: WorkLink<T, Result<U, Rejected<T>>> =
             WorkLink { work: Arc::new(WithRejects(work)), options };
@@ -111,7 +111,7 @@ impl<T: Clone + Send + 'static, U: Send + 'static> Work<T, Result<U, Rejected<T>
     }
 
     fn check(&self, options: &StepOptions<T>) -> Result<()> {
-        if self.profile().yields == Yield::Last {
+        if options.rules.folds {
             let cause = "a fold's result stems from no single item, so it has no `results()`";
             return Err(Error::config(format!("{cause}; use `dead_letter`")));
         }

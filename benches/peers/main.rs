@@ -8,6 +8,7 @@ mod chains;
 mod chart;
 mod checksum;
 mod http;
+mod jobs;
 mod kinds;
 mod latency;
 mod memory;
@@ -39,6 +40,7 @@ fn main() {
     numbers::run(&mut table);
     shapes::run(&mut table);
     chains::run(&mut table);
+    jobs::run(&mut table);
     latency::run(&mut table);
     checksum::run(&mut table);
     http::run(&mut table);

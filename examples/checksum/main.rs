@@ -14,9 +14,8 @@ fn main() -> ExitCode {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
 
     match sums::files(dir.as_ref()) {
-        // The queue lets the other workers go on while one has a large file.
         Ok(files) => sums::print_all(
-            files | process::map(sums::hash).workers(cores).maxsize(4096).name("hash"),
+            files | process::map(sums::hash).workers(cores).name("hash").label(sums::label),
         ),
         Err(complaint) => sums::fail(complaint),
     }

@@ -1,13 +1,22 @@
 //! Finding, hashing and printing: all of `checksum` but the choice of who hashes.
 
 use std::ffi::{OsStr, OsString};
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, Read, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
+use futures::FutureExt;
 use pipeln::prelude::*;
+#[cfg(feature = "progress")]
+use pipeln::suspend_bars;
 use sha2::{Digest, Sha256};
+use tokio::signal::ctrl_c;
 use walkdir::WalkDir;
+
+#[cfg(not(feature = "progress"))]
+fn suspend_bars<R>(print: impl FnOnce() -> R) -> R {
+    print()
+}
 
 /// A file's path, or what to tell the user. `OsString`, unlike `PathBuf`, crosses a process even
 /// if it is not UTF-8.
@@ -16,6 +25,11 @@ pub(crate) type Hashed = Result<(OsString, [u8; 32]), String>;
 
 fn complaint(path: &OsStr, error: &dyn std::error::Error) -> String {
     format!("{}: {error}", path.as_encoded_bytes().escape_ascii())
+}
+
+/// Names a file in the error of a worker that crashes on it.
+pub(crate) fn label(found: &Found) -> String {
+    found.as_ref().map_or_else(String::clone, |path| path.display().to_string())
 }
 
 /// The regular files under `dir`, found lazily and in the same order on every run.
@@ -74,34 +88,36 @@ fn line((path, digest): (OsString, [u8; 32])) -> Vec<u8> {
     [mark.as_bytes(), hex.as_bytes(), b"  ", &name, b"\n"].concat()
 }
 
-/// Prints a line for each file, in the order in which they were found.
+/// Prints a line for each file, in the order in which they were found. Ctrl-C finishes the files
+/// that have been found, and a second one begins no more.
 pub(crate) fn print_all(hashed: Stage<Hashed>) -> ExitCode {
+    let first = ctrl_c().map(drop).shared();
+    let second = first.clone().then(|()| {
+        fail("interrupted; press Ctrl-C again to stop now".into());
+        ctrl_c()
+    });
     let lines =
         hashed | thread::map(|hashed: Hashed| hashed.map(line)).name("format") | sync::ordered();
+    let lines = lines.stop_on(first.clone()).cancel_on(second);
     #[cfg(feature = "progress")]
     let lines = lines.progress_bar();
 
     let (mut out, mut status) = (io::stdout().lock(), ExitCode::SUCCESS);
-    let start = over_bar(&out).as_bytes();
     for line in lines {
         let line = line.unwrap_or_else(|error| Err(error.to_string()));
-        match line.map(|line| out.write_all(&[start, &line].concat())) {
+        match line.map(|line| suspend_bars(|| out.write_all(&line))) {
             Ok(Ok(())) => {}
             Ok(Err(error)) if error.kind() == io::ErrorKind::BrokenPipe => break,
             Ok(Err(error)) => return fail(format!("cannot write: {error}")),
             Err(complaint) => status = fail(complaint),
         }
     }
-    status
-}
-
-/// What to begin a line with, so that on a terminal it takes the place of the progress bar.
-fn over_bar(out: &impl IsTerminal) -> &'static str {
-    if out.is_terminal() && io::stderr().is_terminal() { "\r\x1b[K" } else { "" }
+    // The list is not whole.
+    if first.peek().is_some() { ExitCode::FAILURE } else { status }
 }
 
 pub(crate) fn fail(complaint: String) -> ExitCode {
-    let line = format!("{}checksum: {complaint}\n", over_bar(&io::stderr()));
-    let _ = io::stderr().write_all(line.as_bytes());
+    let line = format!("checksum: {complaint}\n");
+    let _ = suspend_bars(|| io::stderr().write_all(line.as_bytes()));
     ExitCode::FAILURE
 }

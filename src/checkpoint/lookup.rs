@@ -84,13 +84,14 @@ pub(super) struct Lookup<T> {
     hashes: Vec<[u8; 32]>,
     sorted: Vec<(Lane, Sorted<T>)>,
     misses: Chunk<T>,
+    published: u64,
     deadline: Option<Instant>,
 }
 
 impl<T: Serialize + Send + 'static> Lookup<T> {
     pub(super) fn new(shared: Arc<Shared<T>>, lanes: Lanes<T>, intake: Option<Intake<T>>) -> Self {
         let (items, hashes, sorted, misses) = Default::default();
-        Self { shared, lanes, intake, items, hashes, sorted, misses, deadline: None }
+        Self { shared, lanes, intake, items, hashes, sorted, misses, published: 0, deadline: None }
     }
 
     /// `find` is [`Index::find`](super::index::Index::find), and owns the connection.
@@ -138,7 +139,7 @@ impl<T: Serialize + Send + 'static> Lookup<T> {
                 Err(error) => {
                     let lane = self.lane(item)?;
                     let mut attempt = Attempt::default();
-                    attempt.item = self.items.pop_front();
+                    (attempt.seq, attempt.item) = (self.next_place(), self.items.pop_front());
                     let error = self.shared.reject(error, &mut attempt)?;
                     self.sorted.push((
                         lane,
@@ -165,7 +166,8 @@ impl<T: Serialize + Send + 'static> Lookup<T> {
                 }
                 Found::Miss(identity) => {
                     let mut attempt = Attempt::default();
-                    if rules.dead_letter.is_some() {
+                    attempt.seq = self.next_place();
+                    if rules.dead_letter.is_some() || rules.label.is_some() {
                         attempt.keep(rules, context, &self.items[0])?;
                     }
                     self.misses.take_from(&mut self.items, 1);
@@ -175,6 +177,11 @@ impl<T: Serialize + Send + 'static> Lookup<T> {
             self.sorted.push((lane, sorted));
         }
         Ok(())
+    }
+
+    /// The place of the first item that is not sorted.
+    fn next_place(&self) -> u64 {
+        self.published + self.sorted.len() as u64
     }
 
     fn lane(&self, item: &T) -> Result<Lane, Stopped> {
@@ -191,8 +198,8 @@ impl<T: Serialize + Send + 'static> Lookup<T> {
             let (mut items, mut results) = (0, 0);
             state.unchecked -= self.sorted.len();
             for (lane, sorted) in self.sorted.drain(..) {
-                let place = state.checked;
-                state.checked += 1;
+                let place = self.published;
+                self.published += 1;
                 match sorted {
                     Sorted::Done(record, end) => {
                         (items, results) = (items + 1, results + record.results());

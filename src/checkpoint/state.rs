@@ -58,9 +58,8 @@ pub(super) struct State<T> {
     pub(super) input_ended: bool,
     /// Items that the consumer has pulled for the lookup thread.
     pub(super) asked: Chunk<T>,
-    /// Items that are in the step and not looked up yet, and how many have been.
+    /// Items that are in the step and not looked up yet.
     pub(super) unchecked: usize,
-    pub(super) checked: u64,
 
     /// Items that the work has not taken yet.
     pub(super) misses: Chunk<T>,
@@ -118,7 +117,6 @@ impl<T> State<T> {
             input_ended: false,
             asked: Chunk::new(),
             unchecked: 0,
-            checked: 0,
             misses: Chunk::new(),
             jobs: VecDeque::new(),
             missed: 0,

@@ -15,7 +15,7 @@ use super::state::Unstored;
 use super::store::{self, Location};
 use super::writer;
 use crate::engine::pool::StepOptions;
-use crate::engine::{BoxOutlet, BoxPull, Hold, Profile, StepContext, Stopped, Yield};
+use crate::engine::{BoxOutlet, BoxPull, Hold, Profile, Rules, StepContext, Stopped, Yield};
 use crate::step::{Work, WorkLink};
 use crate::{Error, Result, Step, kind};
 
@@ -85,7 +85,7 @@ where
     }
 
     fn check(&self, options: &StepOptions<T>) -> Result<()> {
-        if self.profile().yields == Yield::Last {
+        if options.rules.folds {
             let cause = "a fold's result stems from all its items, so it cannot be checkpointed";
             return Err(Error::config(format!("{cause}; checkpoint the step before it")));
         }
@@ -111,13 +111,7 @@ where
         let shared = Shared::new(context.clone(), self.location.clone(), &options, on_demand);
         let misses = Box::new(Misses(shared.clone()));
         let mut options = StepOptions { traced: true, salvaged: true, ..options };
-        if let Some(timeout_of) = options.rules.item_timeout.take() {
-            // The work numbers only the misses.
-            let shared = shared.clone();
-            options.rules.item_timeout = Some(Arc::new(move |seq| {
-                timeout_of(shared.edit(|state| state.places.get(&seq).copied())?)
-            }));
-        }
+        ask_by_place(&mut options.rules, shared.clone());
         let work = self.work.launch(misses, context.clone(), options)?;
 
         // A thread that is refused fails the scope, and the rest winds down as after any error.
@@ -137,6 +131,22 @@ where
         });
         Ok(Box::new(StoredOutlet::new(shared, parts, traced)))
     }
+}
+
+/// The work numbers only the misses, and the rules know an item by its place in the whole input.
+fn ask_by_place<T: Send + 'static>(rules: &mut Rules<T>, shared: Arc<Shared<T>>) {
+    let place = move |seq| shared.edit(|state| state.places.get(&seq).copied()).unwrap_or(seq);
+    if let Some(timeout_of) = rules.item_timeout.take() {
+        let place = place.clone();
+        rules.item_timeout = Some(Arc::new(move |seq| timeout_of(place(seq))));
+    }
+    if let Some(wanted) = rules.wanted.take() {
+        let place = place.clone();
+        rules.wanted = Some(Arc::new(move |seq| wanted(place(seq))));
+    }
+    let outer = rules.position_of.take();
+    rules.position_of =
+        Some(Arc::new(move |seq| outer.as_ref().map_or(place(seq), |of| of(place(seq)))));
 }
 
 /// Opens the file before any item runs, and starts the writer. `hold` keeps an error from the

@@ -256,7 +256,11 @@ impl<T> Attempt<T> {
         self.permit.reset();
         context.scope.check()?;
         let (step, error) = (context.name(), self.describe(rules, context, error)?);
-        let about_item = !matches!(error.kind(), ErrorKind::Config | ErrorKind::Storage);
+        let about_item = match error.kind() {
+            ErrorKind::Config | ErrorKind::Storage => false,
+            ErrorKind::Panicked | ErrorKind::Crashed | ErrorKind::TimedOut => !rules.folds,
+            _ => true,
+        };
 
         let hopeful = about_item && could_succeed && error.kind() != ErrorKind::Codec;
         if hopeful && self.retried < rules.retries && self.item.is_some() {
@@ -276,7 +280,9 @@ impl<T> Attempt<T> {
         if !(about_item && rules.skip) {
             return Err(context.scope.fail(error));
         }
-        tracing::warn!(target: "pipeln", step, %error, "dropped an item");
+        if !rules.quiet {
+            tracing::warn!(target: "pipeln", step, %error, "dropped an item");
+        }
         if let Some(on_error) = &rules.on_error {
             call(context, "`on_error`", || on_error(error.clone()))?;
         }

@@ -26,6 +26,10 @@ pub(crate) struct Rules<T> {
     pub(crate) backoff: Option<(Duration, Duration)>,
     pub(crate) retry_if: Inspect<Error, bool>,
     pub(crate) skip: bool,
+    /// A skipped item's error is handed on, and so needs no warning.
+    pub(crate) quiet: bool,
+    /// A worker's result stems from all its items, and is lost with the worker.
+    pub(crate) folds: bool,
     pub(crate) on_error: Callback<Error>,
     pub(crate) dead_letter: Callback<(T, Error)>,
     pub(crate) max_errors: Option<usize>,
@@ -100,6 +104,8 @@ impl<T> Default for Rules<T> {
             backoff: None,
             retry_if: None,
             skip: false,
+            quiet: false,
+            folds: false,
             on_error: None,
             dead_letter: None,
             max_errors: None,

@@ -43,6 +43,10 @@ impl<S: 'static> Hooks<S> {
         Self::new(Ok(Value::default()), Start::bind(f, |f, (_, worker)| Ok(f(worker))))
     }
 
+    fn init(f: fn() -> S) -> Self {
+        Self::new(Ok(Value::default()), Start::bind(f, |f, _| Ok(f())))
+    }
+
     fn try_on_start<E: Into<BoxError> + 'static>(f: fn(Worker) -> Result<S, E>) -> Self {
         let start = Start::bind(f, |f, (_, worker)| f(worker).map_err(Error::failed));
         Self::new(Ok(Value::default()), start)

@@ -19,7 +19,9 @@ const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 /// Begins a pipeline from the lines of a file, of standard input, or of any other reader.
 ///
 /// It drops a byte-order mark and each line's LF or CRLF, keeps empty lines and a last line that
-/// has no end, and gives a line as soon as it has arrived. `reader` needs no buffer of its own.
+/// has no end, and gives a line as soon as it has arrived. A CR alone ends no line.
+///
+/// `reader` needs no buffer of its own.
 /// As with a `BufReader`, what was read ahead is lost when the pipeline ends early.
 ///
 /// # Errors

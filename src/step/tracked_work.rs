@@ -18,7 +18,10 @@ impl<T: Send + 'static, U: Send + 'static> Trackable for WorkLink<T, U> {
         tracker: Box<dyn Tracker>,
     ) -> Result<AnyPull> {
         let mut link = self.clone();
-        link.options.rules.skip |= options.skip_errors;
+        let rules = &mut link.options.rules;
+        rules.skip |= options.skip_errors;
+        rules.quiet |= options.skip_errors;
+        rules.wanted.clone_from(&options.wanted);
         Ok(tracked(link.start(upstream.typed(), context, true)?, tracker))
     }
 

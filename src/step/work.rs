@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Link, Order, Step, Trackable};
 use crate::engine::pool::StepOptions;
-use crate::engine::{AnyPull, BoxOutlet, BoxPull, Meter, Profile, Scope, StepContext};
+use crate::engine::{AnyPull, BoxOutlet, BoxPull, Meter, Profile, Scope, StepContext, Yield};
 use crate::{Error, Result};
 
 /// A kind's way to run one verb and function.
@@ -52,6 +52,11 @@ impl<T, U> WorkLink<T, U> {
         context: StepContext,
         traced: bool,
     ) -> Result<BoxOutlet<U>> {
+        if traced && self.options.rules.folds {
+            return Err(Error::config(
+                "a fold's result stems from no single item, and one is needed",
+            ));
+        }
         let mut options = StepOptions { traced, ..self.options.clone() };
         if context.env.serial {
             (options.workers, options.autoscale, options.maxsize) = ((1, 1), false, Some(0));
@@ -65,7 +70,9 @@ impl<T: Send + 'static, U: Send + 'static> Link for WorkLink<T, U> {
     fn profile(&self) -> Profile {
         let workers = if self.work.is_concurrent() { self.options.workers } else { (1, 1) };
         let (keyed, limited) = (self.options.key.is_some(), !self.options.rules.limits.is_empty());
-        Profile { workers, keyed, limited, ..self.work.profile() }
+        let profile = self.work.profile();
+        let yields = if self.options.rules.folds { Yield::Last } else { profile.yields };
+        Profile { workers, keyed, limited, yields, ..profile }
     }
 
     fn launch(&self, upstream: AnyPull, context: StepContext, _: &Scope) -> Result<AnyPull> {
@@ -86,6 +93,12 @@ impl<T: Send + 'static, U: Send + 'static> Link for WorkLink<T, U> {
         }
         if self.options.recycle_after == Some(0) {
             return refuse("`recycle_after` is 0, and a worker must run at least 1 item");
+        }
+        if self.options.rules.folds
+            && self.options.key.is_some()
+            && self.options.recycle_after.is_some()
+        {
+            return refuse("`recycle_after` would spread a key of `key_by` over a fold's results");
         }
         self.options.rules.check()?;
         self.work.check(&self.options)

@@ -30,6 +30,6 @@ mod worker;
 pub(crate) use work::expanding;
 
 pub use verbs::{
-    Stateful, each, filter, flat_map, map, on_start, ordered, try_each, try_filter, try_flat_map,
-    try_map, try_on_start, with,
+    Stateful, each, filter, flat_map, fold, map, on_start, ordered, try_each, try_filter,
+    try_flat_map, try_fold, try_map, try_on_start, with,
 };

@@ -103,6 +103,11 @@ pub(crate) trait Verb<S, T, U>: Clone + Send + 'static {
 
     /// The user's code must not run before the stream is polled.
     fn begin(self, state: &mut S, item: T) -> impl Stream<Item = Result<U>> + Send;
+
+    /// A worker's last result, if that is what its state is.
+    fn into_result(state: S) -> Result<U, S> {
+        Err(state)
+    }
 }
 
 /// `map` and `each`: the function, and what to make of its output.
@@ -122,6 +127,21 @@ where
     #[inline]
     fn begin(self, state: &mut S, item: T) -> impl Stream<Item = Result<U>> + Send {
         Once(async move { (self.1)(self.0.lend(state, item).await) })
+    }
+}
+
+/// `fold`: an `each` whose state is the result.
+#[derive(Clone)]
+pub(super) struct Fold<V>(pub(super) V);
+
+impl<A, T, V: Verb<A, T, A>> Verb<A, T, A> for Fold<V> {
+    #[inline]
+    fn begin(self, sum: &mut A, item: T) -> impl Stream<Item = Result<A>> + Send {
+        self.0.begin(sum, item)
+    }
+
+    fn into_result(sum: A) -> Result<A, A> {
+        Ok(sum)
     }
 }
 

@@ -3,11 +3,14 @@
 //! A `Lend` bound stands before `AsyncFnOnce`, as the compiler reports the first that fails.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 
 use futures::{FutureExt, Stream, StreamExt, TryFutureExt, TryStreamExt};
 
 use super::hooks::Hooks;
-use super::verb::{AnyFuture, Apply, Expand, Keep, Lend, LendBoth, LendItem, Stateless, Verb};
+use super::verb::{
+    AnyFuture, Apply, Expand, Fold, Keep, Lend, LendBoth, LendItem, Stateless, Verb,
+};
 use crate::error::BoxError;
 use crate::verbs::{docs, example, stateful_type};
 use crate::{Error, Status, Step, Worker, kind};
@@ -156,6 +159,40 @@ where
     Fut: AnyFuture<Output = Result<(), E>> + Send + 'static,
 {
     stateless().try_each(move |_: &mut (), item| f(item))
+}
+
+#[doc = docs!(fold, "task", "async ")]
+pub fn fold<T, A, F>(init: impl Fn() -> A + Send + Sync + 'static, f: F) -> Step<T, A, kind::Task>
+where
+    T: Send + 'static,
+    A: Send + 'static,
+    F: for<'a> Lend<'a, A, T, ()> + AsyncFnOnce(&mut A, T) + Clone + Send + 'static,
+{
+    starting_with(init).step("fold", Fold(Apply(f, |()| Ok(None)))).folding()
+}
+
+#[doc = docs!(try_fold, "task", "async ")]
+pub fn try_fold<T, A, E, F>(
+    init: impl Fn() -> A + Send + Sync + 'static,
+    f: F,
+) -> Step<T, A, kind::Task>
+where
+    T: Send + 'static,
+    A: Send + 'static,
+    E: Into<BoxError> + 'static,
+    F: for<'a> Lend<'a, A, T, Result<(), E>>
+        + AsyncFnOnce(&mut A, T) -> Result<(), E>
+        + Clone
+        + Send
+        + 'static,
+{
+    let verb = Apply(f, |done: Result<(), E>| done.map(|()| None).map_err(Error::failed));
+    starting_with(init).step("try_fold", Fold(verb)).folding()
+}
+
+fn starting_with<A: Send + 'static>(init: impl Fn() -> A + Send + Sync + 'static) -> Stateful<A> {
+    let init = Arc::new(init);
+    on_start(async move |_| init())
 }
 
 #[doc = docs!(ordered, "task", "async ")]

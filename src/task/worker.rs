@@ -22,10 +22,15 @@ use crate::engine::scheduler::tuning::TASK_TURN;
 use crate::engine::{Begin, StepContext, Stopped, Timer};
 
 /// A worker's life. `spread` is its runtime, if that has several threads.
-pub(super) async fn serve<S: Send + 'static, T: Send + 'static, U: Send + 'static>(
+pub(super) async fn serve<
+    S: Send + 'static,
+    T: Send + 'static,
+    U: Send + 'static,
+    V: Verb<S, T, U>,
+>(
     mut handle: WorkerHandle<T, U>,
     hooks: Hooks<S>,
-    verb: impl Verb<S, T, U>,
+    verb: V,
     spread: Option<Handle>,
 ) {
     let (context, worker) = (handle.context().clone(), handle.worker());
@@ -52,6 +57,14 @@ pub(super) async fn serve<S: Send + 'static, T: Send + 'static, U: Send + 'stati
         // Cancelling drops the running item, and a panic in that must not cost the `on_done`.
         let _ = context.guard(|| slot.set(None));
     }
+    let state = match V::into_result(state) {
+        Ok(last) => {
+            worker.handle.give_last(last);
+            worker.handle.exit();
+            return;
+        }
+        Err(state) => state,
+    };
     let status = poll_fn(|cx| worker.handle.poll_exit(cx)).await;
     let _ = hook(&context, limit, "`on_done`", hooks.done(state, status)).await;
 }

@@ -11,6 +11,10 @@ impl<S: 'static> Hooks<S> {
         Self::new(move |worker| Ok(f(worker)))
     }
 
+    pub(crate) fn init(f: impl Fn() -> S + Send + Sync + 'static) -> Self {
+        Self::on_start(move |_| f())
+    }
+
     pub(crate) fn try_on_start<E: Into<BoxError>>(
         f: impl Fn(Worker) -> Result<S, E> + Send + Sync + 'static,
     ) -> Self {

@@ -70,6 +70,28 @@ macro_rules! docs {
             "    .each(", $async, "|sum, x: u32| *sum += x)"
         ], "((1..=10) | step).wait()?;"),
     ) };
+    (fold, $kind:literal, $async:literal) => { concat!(
+        "Each worker folds its own items into a value from `init`, and gives that when the input \
+         ends. Merge them with [`flow::fold`](crate::flow::fold).\n\n",
+        "An empty input gives at least one. With `key_by`, no key is in two of them. A worker that \
+         `autoscale` or `recycle_after` ends gives its value then.\n\n",
+        "# Errors\n\n",
+        "A crash, a panic or a timeout would lose a value, and so stops the pipeline whatever the \
+         options. `Config`, where each item's own result is needed: with `results` or \
+         `checkpoint`, or inside `zip`, `recurse`, a service, a study or a remote worker.\n",
+        $crate::verbs::example!($kind, [
+            "fold(|| 0, ", $async, "|sum, x: u32| *sum += x).workers(2)"
+        ], "let total = (1..=100) | step | flow::fold(0, |all, part| all + part);\n\
+            assert_eq!(total.single().wait()?, 5050);"),
+    ) };
+    (try_fold, $kind:literal, $async:literal) => { concat!(
+        "Like [`fold`], for a function that can fail. Its `Err` is retried or skipped as the \
+         options say, and the value stays as `f` left it.\n",
+        $crate::verbs::example!($kind, [
+            "try_fold(|| 0, ", $async, "|sum, s: String| s.parse().map(|x: u32| *sum += x))"
+        ], "let texts = [\"1\", \"x\", \"2\"].map(String::from);\n\
+            assert_eq!((texts | step.skip_errors()).single().wait()?, 3);"),
+    ) };
     (ordered, $kind:literal, $async:literal) => { concat!(
         "Gives results in the order of the source, through every step before it, of any kind.\n\n",
         "It streams, works on endless input, and stays inside the steps' bounds. It is the same in \

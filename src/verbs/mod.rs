@@ -6,10 +6,12 @@
 mod closures;
 mod docs;
 mod expand;
+mod fold;
 mod table;
 
 pub(crate) use docs::{docs, example};
 pub(crate) use expand::{closure, stateful_type, verbs};
+pub(crate) use fold::{Fold, folds};
 pub(crate) use table::blocking_verbs;
 
 /// `Ok(value)`, with an error type that any other converts into.

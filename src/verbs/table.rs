@@ -108,6 +108,8 @@ macro_rules! blocking_verbs {
             $crate::step::ordered($kind)
         }
 
+        $crate::verbs::folds!($kind, $marker, $function, [$($item)*]);
+
         $crate::verbs::verbs! {
             $kind, $marker, $function, [$($state)*];
 

@@ -69,7 +69,7 @@ pub struct Ledger {
     /// A line for each attempt of the items that fail only once, kept short for them to read.
     pub stumbles: Log,
     pub notes: Arc<Mutex<Notes>>,
-    pub limits: [Limit; 3],
+    pub limits: [Limit; 4],
 }
 
 /// The ledger of a run that is over.
@@ -87,7 +87,12 @@ impl Ledger {
     /// The ledger, and the folders that hold it.
     pub fn new() -> (Self, impl Sized) {
         let ((attempts, first), (stumbles, second)) = (Log::new(), Log::new());
-        let limits = [Limit::concurrent(1), Limit::concurrent(3), Limit::rate(500, ms(10))];
+        let limits = [
+            Limit::concurrent(1),
+            Limit::concurrent(3),
+            Limit::rate(500, ms(10)),
+            Limit::burst(200, ms(10)),
+        ];
         (Self { attempts, stumbles, notes: Arc::default(), limits }, (first, second))
     }
 

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use futures::StreamExt;
-use pipeln::Error;
 use pipeln::prelude::*;
+use pipeln::{Error, Limit};
 use tokio::runtime::Builder;
 use tokio_util::sync::CancellationToken;
 
@@ -47,6 +47,8 @@ enum Upset {
     Drain,
     /// Kills one of the worker processes.
     Kill,
+    /// Pauses every limit.
+    Pause,
 }
 
 #[derive(Debug)]
@@ -73,7 +75,9 @@ impl Run {
         let rng = &mut Rng::with_seed(seed);
         let most = [3, 3, 30, 30, 30, 30, 300, 300, 300, 4_000][rng.usize(..10)];
         let (items, parts) = (rng.u64(..=most), [1, 1, 1, 2, 3][rng.usize(..5)]);
-        let upset = [Upset::Drain, Upset::Kill].get(rng.usize(..8)).map_or(Upset::None, |u| *u);
+        let upset = [Upset::Drain, Upset::Kill, Upset::Pause]
+            .get(rng.usize(..8))
+            .map_or(Upset::None, |u| *u);
         let ids = |part| items * part / parts..items * (part + 1) / parts;
         let sources = (0..parts).map(|part| Source::random(rng, ids(part), upset == Upset::Drain));
         let (sources, trunk) = (sources.collect(), Chain::random(rng, items, 0));
@@ -113,7 +117,8 @@ impl Run {
             let last = stages.pop().unwrap();
             stages.push(last.stop_on(stop.clone().cancelled_owned()));
         }
-        threads.spawn(move || interfere(self.upset, self.pause, &stop));
+        let limits = ledger.limits.clone();
+        threads.spawn(move || interfere(self.upset, self.pause, &stop, &limits));
         let read = |(reader, stage): (&'a Reader, _)| threads.spawn(move || reader.read(stage));
         let readers: Vec<_> = self.readers.iter().zip(stages).map(read).collect();
         readers.into_iter().map(|reader| reader.join().unwrap()).collect()
@@ -180,10 +185,13 @@ impl Reader {
     }
 }
 
-fn interfere(upset: Upset, pause: Duration, stop: &CancellationToken) {
-    if matches!(upset, Upset::Drain | Upset::Kill) {
+fn interfere(upset: Upset, pause: Duration, stop: &CancellationToken, limits: &[Limit]) {
+    if upset != Upset::None {
         std::thread::sleep(pause);
         stop.cancel();
+    }
+    if upset == Upset::Pause {
+        limits.iter().for_each(|limit| limit.pause_for(pause));
     }
     #[cfg(target_os = "linux")]
     if upset == Upset::Kill {

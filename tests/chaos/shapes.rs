@@ -4,10 +4,13 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use fastrand::Rng;
 use pipeln::prelude::*;
+use pipeln::{Error, ErrorKind};
 
 use crate::common::ms;
 use crate::ledger::{Due, Expected, Ledger, Record, mix};
 use crate::piece::{Piece, Setting};
+
+const FOLD: &str = "fold";
 
 #[derive(Clone, Copy, Debug)]
 pub enum Shape {
@@ -28,6 +31,12 @@ pub enum Shape {
         number: u64,
         folds: bool,
     },
+    /// Gathers all on workers with the verb `fold`, and spreads them out again.
+    Fold {
+        kind: u8,
+        workers: usize,
+        keyed: bool,
+    },
     Take {
         number: u64,
         count: usize,
@@ -38,7 +47,7 @@ pub enum Shape {
 impl Shape {
     pub fn random(rng: &mut Rng, items: u64) -> Self {
         let number = rng.u32(..).into();
-        match rng.u8(..14) {
+        match rng.u8(..16) {
             0 => Self::Ordered,
             1 | 2 => Self::Start,
             3 => Self::Enumerate,
@@ -49,6 +58,9 @@ impl Shape {
                 by_key: rng.u8(..3) == 0,
             },
             13 => Self::Unique,
+            14 | 15 => {
+                Self::Fold { kind: rng.u8(..4), workers: rng.usize(1..4), keyed: rng.bool() }
+            }
             6 | 7 => Self::Gather { number, folds: rng.bool() },
             8 => Self::KeepLatest([1, 5, 1_000][rng.usize(..3)]),
             _ => Self::Take { number, count: rng.usize(..=2 * items as usize) },
@@ -98,6 +110,21 @@ impl Piece for Shape {
                     if folds { flow::fold(vec![], push) } else { flow::batch(usize::MAX).boxed() };
                 stage | gather | sync::map(note) | flow::flatten()
             }
+            Self::Fold { kind, workers, keyed } => {
+                macro_rules! fold {
+                    ($step:expr) => {{
+                        let step = $step.workers(workers).skip_errors().name(FOLD);
+                        if keyed { step.key_by(|id| *id) } else { step }.boxed()
+                    }};
+                }
+                let gather = match kind {
+                    0 => fold!(process::fold(Vec::new, Vec::push)),
+                    1 => fold!(thread::fold(Vec::new, Vec::push)),
+                    2 => fold!(sync::fold(Vec::new, Vec::push)),
+                    _ => fold!(task::fold(Vec::new, async |all, id: u64| all.push(id))),
+                };
+                stage | gather | flow::flatten()
+            }
             Self::Take { number, count } => {
                 let note = move |id| {
                     ledger.note_passed(number, &[id]);
@@ -130,12 +157,18 @@ impl Piece for Shape {
                     if older == 0 || input.in_order && one_lane { older } else { usize::MAX };
                 input.items.iter_mut().take(unsure).for_each(|due| due.certain = false);
             }
+            Self::Fold { workers, .. } => input.in_order &= workers == 1,
             Self::Batch { by_key: true, .. } => {
                 input.items.iter_mut().for_each(|due| due.lane = mix(due.lane, due.id % 3));
             }
             Self::Ordered | Self::Start | Self::Enumerate | Self::Unique | Self::Batch { .. } => {}
         }
         input
+    }
+
+    fn may_raise(&self, error: &Error, record: &Record) -> bool {
+        let is_lost = error.kind() == ErrorKind::Crashed && error.step() == Some(FOLD);
+        matches!(self, Self::Fold { .. }) && record.killed && is_lost
     }
 
     fn stopped_upstream(&self, record: &Record) -> bool {

@@ -27,6 +27,13 @@ enum Kind {
     Sync,
 }
 
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+enum Share {
+    Whole,
+    ByKey,
+    Weighted,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Fate {
     Pass,
@@ -55,8 +62,8 @@ pub struct Work {
     max_errors: Option<usize>,
     recycle_after: Option<usize>,
     keyed: bool,
-    /// Which of the run's limits it waits for.
-    limit: Option<usize>,
+    /// Which of the run's limits it waits for, and how.
+    limit: Option<(usize, Share)>,
 }
 
 /// A step that still has its kind, which its options need.
@@ -85,6 +92,7 @@ type State = (Work, Log, Log);
 
 impl Work {
     pub fn random(rng: &mut Rng, items: u64) -> Self {
+        let shares = [Share::Whole, Share::Whole, Share::ByKey, Share::Weighted];
         Self {
             number: rng.u32(..).into(),
             kind: [Kind::Process, Kind::Thread, Kind::Task, Kind::Sync][rng.usize(..4)],
@@ -99,7 +107,7 @@ impl Work {
             max_errors: (rng.u8(..16) == 0).then(|| rng.usize(..4)),
             recycle_after: (rng.u8(..4) == 0).then(|| 1 + items as usize / rng.usize(1..5)),
             keyed: rng.u8(..6) == 0,
-            limit: (rng.u8(..5) == 0).then(|| rng.usize(..3)),
+            limit: (rng.u8(..3) == 0).then(|| (rng.usize(..4), shares[rng.usize(..4)])),
         }
     }
 
@@ -169,8 +177,16 @@ impl Work {
         if self.keyed {
             step = step.key_by(|id| id % KEYS);
         }
-        if let Some(limit) = self.limit {
-            step = step.limit(&ledger.limits[limit]);
+        if let Some((which, share)) = self.limit {
+            let limit = &ledger.limits[which];
+            step = match share {
+                Share::Whole => step.limit(limit),
+                Share::ByKey => step.limit_by(limit, |id| id % 7),
+                // The first limit has one permit.
+                Share::Weighted => {
+                    step.limit_weighted(limit, move |id| 1 + *id as usize % 2 * which.min(1))
+                }
+            };
         }
         if self.skips {
             let (notes, number) = (ledger.notes.clone(), self.number);
@@ -271,7 +287,11 @@ impl Work {
     }
 
     pub fn keeps_order(&self) -> bool {
-        self.workers == 1 || self.kind == Kind::Sync
+        self.workers == 1 && !self.lets_keys_pass() || self.kind == Kind::Sync
+    }
+
+    fn lets_keys_pass(&self) -> bool {
+        matches!(self.limit, Some((_, Share::ByKey)))
     }
 
     /// Checks the step's part of the record, and says what each item may give.
@@ -334,7 +354,8 @@ impl Piece for Work {
             input.items.iter_mut().for_each(|due| due.lane = mix(due.lane, due.id % KEYS));
         }
         let items = self.outcomes(&input, setting, false).concat();
-        Expected { items, in_order: input.in_order && (keeps || self.keyed) }
+        let is_passed = self.lets_keys_pass();
+        Expected { items, in_order: input.in_order && (keeps || self.keyed && !is_passed) }
     }
 
     fn may_raise(&self, error: &Error, record: &Record) -> bool {

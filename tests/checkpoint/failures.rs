@@ -13,6 +13,16 @@ fn flawed(log: &Log, x: u64) -> Result<u64, String> {
 }
 
 watched! {
+    fn an_errors_position_counts_the_stored_items_too() {
+        let job = Job::with(0..50, |x| x);
+        let fails = k::try_map(f!(|x: u64| if x == 52 { Err("no") } else { Ok(x) }));
+        assert_eq!(((0..60) | fails.checkpoint(&job.path, KEY)).wait().unwrap_err().position(), Some(52));
+
+        let one_way = k::map(f!(|x: u64| OneWay { values: (0..x % 10).collect() })).label(|x| format!("row {x}"));
+        let error = ([1, 2, 10] | one_way.checkpoint(&job.path, "other")).wait().map(drop).unwrap_err();
+        assert!(error.position() == Some(2) && error.to_string().contains("row 10"), "{error:?}");
+    }
+
     fn all_that_finished_before_an_error_is_stored() {
         let mut job = Job::new();
         let step = k::with(job.log.clone()).try_map(f!(|log, x: u64| flawed(log, x)));

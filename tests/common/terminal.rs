@@ -34,6 +34,10 @@ impl Terminal {
         Self { child, bytes, reader: Some(reader) }
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn wait(&mut self) -> ExitStatus {
         self.reader.take().unwrap().join().unwrap();
         self.child.wait().unwrap()

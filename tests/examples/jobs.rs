@@ -1,4 +1,4 @@
-//! The examples of whole jobs: `commands` and `serve`.
+//! The examples of whole jobs: `commands`, `serve` and `logs`.
 #![cfg(target_os = "linux")]
 
 use std::io::{BufRead, BufReader, Write};
@@ -60,5 +60,25 @@ watched! {
         });
         kill_process(Pid::from_child(&server), Signal::INT).unwrap();
         assert!(server.wait().unwrap().success());
+    }
+
+    fn logs_counts_every_file_and_lists_the_bad_lines() {
+        let dir = tempfile::tempdir().unwrap();
+        // The value `n` is there `100 * n` times in each file.
+        let line = |n: usize| format!("{{\"path\": \"/{n}\", \"level\": {}}}\r\n", n % 2).repeat(100 * n);
+        let good: String = (1..=12).map(line).collect();
+        std::fs::write(dir.path().join("a"), format!("\u{feff}{good}")).unwrap();
+        let bad = b"{\"path\": \n\n[1]\n\xff\n{\"other\": 1}";
+        std::fs::write(dir.path().join("b"), [good.as_bytes(), bad].concat()).unwrap();
+
+        let (code, out, err) = with_input(run("logs").args(["--field", "path", "a", "b"]).current_dir(&dir), b"");
+        let expected: String = (3..=12).rev().map(|n| format!("{:>8} /{n}\n", 200 * n)).collect();
+        assert_eq!((code, out), (Some(0), expected));
+        let places = sorted(err.lines().map(|line| line.split(": ").next().unwrap()).collect());
+        assert_eq!(places, ["b:7801", "b:7803", "b:7804", "b:7805"]);
+
+        assert_eq!(with_input(&mut run("logs"), good.as_bytes()).1, "    4200 0\n    3600 1\n");
+        let (code, _, err) = with_input(run("logs").arg("no such file"), b"");
+        assert!(code == Some(1) && err.contains("no such file: No such file"), "{err}");
     }
 }

@@ -4,7 +4,9 @@
 mod common;
 
 mod checksum;
+mod crawl;
 mod errors;
+mod interactive;
 mod jobs;
 
 use std::io::{BufRead, BufReader, Write};

@@ -1,5 +1,6 @@
 //! Services of steps of each kind.
 
+use futures::FutureExt;
 use futures::executor::block_on;
 use futures::future::join_all;
 use pipeln::{ErrorKind, prelude::*};
@@ -47,6 +48,25 @@ watched! {
         }
         let idle = pipeln::service(k::map(f!(|x: u64| x)).workers(0));
         assert_eq!(idle.call(1).wait().unwrap_err().kind(), ErrorKind::Config);
+    }
+
+    fn a_dropped_call_that_has_not_begun_is_not_run() {
+        let (log, _folder) = Log::new();
+        let step = k::with(log.clone()).map(f!(|log, x: u64| {
+            log.add(x);
+            until!(log, "go", 1);
+            x
+        }));
+        let service = pipeln::service(step);
+        let (monitor, mut first, mut dropped) = (service.monitor(), service.call(1), service.call(2));
+        assert!((&mut first).now_or_never().is_none());
+        eventually("the first begins", || log.count("1") == 1);
+        assert!((&mut dropped).now_or_never().is_none());
+        eventually("the step has both", || KIND == "sync" || monitor.report().steps()[0].items_in() == 2);
+        drop(dropped);
+        log.add("go");
+        assert_eq!((first.wait().unwrap(), service.call(3).wait().unwrap()), (1, 3));
+        assert_eq!(log.lines(), ["1", "go", "3"]);
     }
 
     fn workers_end_with_the_last_clone_and_call() {

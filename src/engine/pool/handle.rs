@@ -370,7 +370,7 @@ impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
     /// Before it exits, gives a result that stems from all of this worker's items.
     pub(crate) fn give_last(&self, result: U) {
         let refused = self.pool.edit(|state, _| {
-            if state.scheduler.is_stopped() {
+            if state.scheduler.is_stopped() || self.context().scope.is_stopped() {
                 return Some(result);
             }
             state.results.add_last(result);

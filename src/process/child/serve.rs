@@ -78,7 +78,10 @@ fn work<T: Item, U: Item>(setup: Setup, runner: Box<dyn Runner<T, U>>) {
             if message.request == request::FINISH {
                 return Some(take_value(&mut message.bytes));
             }
-            worker.run_batch(parent, message);
+            match message.request {
+                request::FLUSH => worker.flush(parent),
+                _ => worker.run_batch(parent, message),
+            }
             None
         });
         if let Some((active, done, failed)) = status {
@@ -151,6 +154,20 @@ impl<T: Item, U: Item> WorkerLoop<T, U> {
         }
         if let Some(stretch) = stretch {
             let _ = parent.send(tag::CPU, &stretch.end());
+        }
+    }
+
+    /// Sends a fold's result.
+    fn flush(&mut self, parent: &mut Parent) {
+        parent.begin();
+        let sent = catch(|| {
+            let last = self.runner.flush().expect("only a fold is asked, and once");
+            let sent = parent.send(tag::LAST, &last);
+            discard(last);
+            sent
+        });
+        if let Err(error) = sent.flatten() {
+            parent.end(Err(error));
         }
     }
 

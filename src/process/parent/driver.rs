@@ -54,6 +54,21 @@ impl<T: Item, U: Item> Driver<T, U> {
                 self.run_batch()?;
             }
         }
+        self.flush()
+    }
+
+    /// Gives the result of a fold's worker.
+    fn flush(&mut self) -> Result<(), Stopped> {
+        if !self.slot.handle.rules().folds {
+            return Ok(());
+        }
+        self.slot.context.scope.check()?;
+        let mut worker = self.worker.take().map_or_else(|| self.spawn(), Ok)?;
+        let Slot { handle, context, poller, .. } = &self.slot;
+        let last = worker.flush(poller, &context.scope);
+        let last = last.unwrap_or_else(|| Err(worker.cause_of_death()));
+        handle.give_last(last.map_err(|error| context.fail(error))?);
+        self.worker = Some(worker);
         Ok(())
     }
 
@@ -70,7 +85,7 @@ impl<T: Item, U: Item> Driver<T, U> {
                     if worker.wait(&self.slot.poller, None) != Event::Quiet {
                         let cause = worker.cause_of_death();
                         self.worker = None;
-                        self.note_death(&cause);
+                        self.note_death(&cause)?;
                         self.idle_deaths += 1;
                     }
                 }
@@ -94,6 +109,7 @@ impl<T: Item, U: Item> Driver<T, U> {
         }
         if self.worker.is_some() && !fit {
             self.slot.context.meter.restarts.add_shared(1);
+            self.flush()?;
             self.finish(self.slot.handle.status())?;
         }
         let mut worker = match self.worker.take() {
@@ -112,7 +128,7 @@ impl<T: Item, U: Item> Driver<T, U> {
             Some(cause) => {
                 drop(worker);
                 self.slot.context.scope.check()?;
-                self.note_death(cause);
+                self.note_death(cause)?;
                 if report.begun == 0 {
                     self.count_idle_death(cause.clone())?;
                 }
@@ -121,9 +137,13 @@ impl<T: Item, U: Item> Driver<T, U> {
         Ok(())
     }
 
-    fn note_death(&self, cause: &Error) {
+    fn note_death(&self, cause: &Error) -> Result<(), Stopped> {
         self.slot.context.meter.restarts.add_shared(1);
         tracing::warn!(target: "pipeln", step = self.slot.context.name(), %cause, "worker crashed or was killed");
+        if self.slot.handle.rules().folds && self.ran > 0 {
+            return Err(self.slot.context.fail(cause.clone()));
+        }
+        Ok(())
     }
 
     fn count_idle_death(&mut self, cause: Error) -> Result<(), Stopped> {
@@ -157,7 +177,7 @@ impl<T: Item, U: Item> Driver<T, U> {
                 // It may have been killed from outside.
                 None if tries < MAX_IDLE_DEATHS => {
                     context.scope.check()?;
-                    self.note_death(&worker.cause_of_death());
+                    self.note_death(&worker.cause_of_death())?;
                     continue;
                 }
                 None => worker.cause_of_death(),

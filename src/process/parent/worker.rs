@@ -88,6 +88,21 @@ impl WorkerProcess {
         self.run_hook(request::START, [&head, template.value.bytes()], blocks, poller, scope)
     }
 
+    /// Has the worker of a fold give its result. `None` if it gave no answer.
+    pub(super) fn flush<U: Item>(&mut self, poller: &Poller, scope: &Scope) -> Option<Result<U>> {
+        self.inbox.clear();
+        self.items().issue(1);
+        let answered = self.send(request::FLUSH, [&[], &[]], std::iter::empty(), poller, scope)
+            && self.await_done(poller, scope);
+        let result = match Frame::take(&mut &std::mem::take(&mut self.inbox)[..]) {
+            Ok(Some(Frame::Last(payload))) if answered => self.decode(payload),
+            Ok(Some(Frame::Failed(error))) => Err(error),
+            _ => return None,
+        };
+        self.settle();
+        Some(result)
+    }
+
     /// Has the worker run `on_done` and exit. `None` if it gave no answer.
     pub(super) fn finish(
         &mut self,

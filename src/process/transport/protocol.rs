@@ -17,6 +17,8 @@ pub(crate) mod request {
     pub(crate) const BATCH: u8 = b'b';
     /// The same for a batch whose running times are wanted.
     pub(crate) const WATCHED_BATCH: u8 = b'w';
+    /// The same with nothing in it, for a fold's result.
+    pub(crate) const FLUSH: u8 = b'l';
     /// The same for the status that `on_done` gets.
     pub(crate) const FINISH: u8 = b'f';
     /// The mailbox has been emptied; go on.
