@@ -116,7 +116,7 @@ impl<T: Send> Pull<T> for Merge<T> {
     /// Pulls from one input, which then goes to the back of the queue.
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<T>, demand: Demand) -> Pulled {
         let next = self.ready.lock().pop();
-        let mut again = None;
+        let (mut again, before) = (None, out.len());
         if let Some((index, (input, waker))) =
             next.and_then(|index| Some((index, self.inputs[index].as_mut()?)))
         {
@@ -124,7 +124,6 @@ impl<T: Send> Pull<T> for Merge<T> {
             let (want, spare) = ((demand.want / self.open).max(1), demand.spare / self.open);
             let demand =
                 Demand { want, spare, may_block: demand.may_block && self.open == 1, ..demand };
-            let before = out.len();
             let flow = input.pull(&mut Context::from_waker(waker), out, demand)?;
             let given = out.len() - before;
             self.context.meter.count(given, given);
@@ -142,7 +141,7 @@ impl<T: Send> Pull<T> for Merge<T> {
         again.into_iter().for_each(|index| ready.push(index));
         if self.open == 0 {
             Ok(Flow::End)
-        } else if ready.queue.is_empty() {
+        } else if ready.queue.is_empty() && out.len() - before <= demand.most() {
             ready.consumer = Some(cx.waker().clone());
             Ok(Flow::Wait)
         } else {

@@ -14,6 +14,8 @@ mod messages;
 mod pool;
 mod rate;
 mod reorder;
+#[cfg(all(test, not(pipeln_loom)))]
+mod simulator;
 pub(crate) mod tuning;
 mod window;
 mod workers;
