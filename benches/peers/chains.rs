@@ -30,7 +30,7 @@ struct Chain<T> {
 }
 
 impl<T: Send + 'static> Chain<T> {
-    fn race(&self, table: &mut Table, name: &'static str) {
+    fn race(&self, table: &mut Table, case: Case) {
         let Self { steps, workers, make, step, check } = *self;
         let expected = |n| sum((0..n).map(|x| check((0..steps).fold(make(x), |x, _| step(x)))));
         let ours = |n| {
@@ -44,7 +44,7 @@ impl<T: Send + 'static> Chain<T> {
             sum(end.into_iter().map(check))
         };
         let peers = settings([64, 1024, 16_384], by_hand);
-        table.race(Case::new(name, "crossbeam channels"), expected, ours, peers);
+        table.race(case, expected, ours, peers);
     }
 }
 
@@ -55,13 +55,14 @@ struct Record {
 }
 
 pub(crate) fn run(table: &mut Table) {
+    let case = |name| Case::new(name, "crossbeam channels");
     let numbers =
         Chain { steps: 5, workers: WORKERS, make: |x| x, step: work::<NONE>, check: |x| x };
-    numbers.race(table, "chain of 5, no work");
-    Chain { step: work::<MICRO_1>, ..numbers }.race(table, "chain of 5, 1 µs");
-    Chain { workers: 8, ..numbers }.race(table, "chain of 5, 8 workers each, no work");
+    numbers.race(table, case("chain of 5, no work"));
+    Chain { step: work::<MICRO_1>, ..numbers }.race(table, case("chain of 5, 1 µs"));
+    Chain { workers: 8, ..numbers }.race(table, case("chain of 5, 8 workers each, no work"));
     Chain { workers: 8, step: work::<MICRO_1>, ..numbers }
-        .race(table, "chain of 5, 8 workers each, 1 µs");
+        .race(table, case("chain of 5, 8 workers each, 1 µs"));
 
     let texts = Chain {
         steps: 5,
@@ -70,7 +71,7 @@ pub(crate) fn run(table: &mut Table) {
         step: |text| text.to_ascii_uppercase(),
         check: |text| sum(text.bytes().map(u64::from)),
     };
-    texts.race(table, "chain of 5, `String`s");
+    texts.race(table, case("chain of 5, `String`s"));
 
     let records = Chain {
         steps: 5,
@@ -79,5 +80,5 @@ pub(crate) fn run(table: &mut Table) {
         step: |record| Record { scores: record.scores.map(|score| score + 1.0), ..record },
         check: |record| record.id + record.name.len() as u64 + record.scores[15] as u64,
     };
-    records.race(table, "chain of 5, structs");
+    records.race(table, case("chain of 5, structs").floor(1.0).aim(2.0));
 }

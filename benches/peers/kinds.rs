@@ -22,8 +22,6 @@ fn expected<const ROUNDS: u32>(n: u64) -> u64 {
 }
 
 pub(crate) fn run(table: &mut Table) {
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(WORKERS);
-    pool.build_global().expect("rayon has no pool yet");
     threads(table);
     tasks(table);
     syncs(table);
@@ -76,7 +74,7 @@ fn threads(table: &mut Table) {
             sum_stream(items.par_map_unordered(params, |x| move || work::<NONE>(x))).await
         })
     };
-    let case = Case::new("thread, no work", "par-stream").floor(100.0).aim(500.0);
+    let case = Case::new("thread, no work", "par-stream");
     let peers = settings([Some(64), Some(4096), None], par_stream);
     table.race(case, expected::<NONE>, on_threads::<NONE>, peers);
     let defaults = |n| {

@@ -4,17 +4,21 @@
 //!     cargo bench --bench peers -- task chain      # the rows whose names have one of the words
 //!     cargo bench --bench peers -- --chart FILE    # also draws the ratios as SVG
 
+mod bounds;
 mod chains;
 mod chart;
+mod cheap;
 mod checksum;
 mod http;
 mod jobs;
+mod jsonl;
 mod kinds;
 mod latency;
 mod memory;
 mod numbers;
 mod shapes;
 mod table;
+mod waiting;
 mod work;
 
 use table::Table;
@@ -26,6 +30,7 @@ fn main() {
         ["--child", "server"] => return http::serve(),
         ["--child", "client", who, url, count] => return http::client(who, url, count),
         ["--child", "mixed", count] => return memory::mixed(count),
+        ["--child", "bounds", name] => return bounds::job(name),
         ["--child", "echo"] => return kinds::echo_server(),
         _ => {}
     }
@@ -36,6 +41,11 @@ fn main() {
     });
 
     let mut table = Table::new(words);
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(work::WORKERS);
+    pool.build_global().expect("rayon has no pool yet");
+    jsonl::run(&mut table);
+    waiting::run(&mut table);
+    cheap::run(&mut table);
     kinds::run(&mut table);
     numbers::run(&mut table);
     shapes::run(&mut table);
@@ -45,6 +55,7 @@ fn main() {
     checksum::run(&mut table);
     http::run(&mut table);
     memory::run(&mut table);
+    bounds::run(&mut table);
     table.conclude();
     if let Some(path) = chart {
         chart::draw(table.rows(), path.as_ref()).expect("the chart can be written");
