@@ -201,6 +201,11 @@ impl<T> Attempt<T> {
         Poll::Ready(Ok(()))
     }
 
+    /// Takes the permit of an item that has succeeded, for the caller to drop.
+    pub(crate) fn take_permit(&mut self) -> Permit {
+        std::mem::take(&mut self.permit)
+    }
+
     /// Takes the permit away for a thread that is given up, and goes on running.
     pub(crate) fn abandon_permit(&mut self) -> Permit {
         self.permit.abandon()

@@ -104,7 +104,8 @@ struct Account {
     abandoned: usize,
     /// By ticket, with their units. One that is no longer here has been granted.
     waiters: BTreeMap<u64, (usize, Waker)>,
-    log: RateLog,
+    /// Only a rate has one.
+    log: Option<Box<RateLog>>,
     expiring: bool,
 }
 
@@ -140,6 +141,10 @@ impl Ledger {
 
     /// Takes the request as far as it can go.
     pub(super) fn poll(&self, request: &mut Request, waker: &Waker, clock: Clock) -> Answer {
+        if request.standing == Standing::Held && self.quota.rate().is_none() && !self.is_contended()
+        {
+            return Answer::Ready;
+        }
         let (units, capacity) = (self.quota.units(request.permits), self.capacity());
         self.edit(|state, _| {
             let account = state.accounts.entry(request.key).or_default();
@@ -171,7 +176,7 @@ impl Ledger {
             let due = self
                 .quota
                 .rate()
-                .and_then(|rate| account.log.available_at(rate, request.permits, now));
+                .and_then(|rate| account.log.as_mut()?.available_at(rate, request.permits, now));
             due.max(state.paused_until).map_or(Answer::Ready, Answer::At)
         })
     }
@@ -198,7 +203,7 @@ impl Ledger {
                 _ => account.held -= units,
             }
             if let Some((rate, now)) = self.quota.rate().zip(charged_at) {
-                account.log.charge(rate, request.permits, now);
+                account.log.get_or_insert_default().charge(rate, request.permits, now);
             }
             while let Some(first) = account.waiters.first_entry()
                 && first.get().0 <= self.capacity() - account.held
@@ -212,7 +217,7 @@ impl Ledger {
                 wakers.extend(account.waiters.values().map(|(_, waker)| waker.clone()));
             }
             if account.is_unused() && !account.expiring {
-                match self.quota.rate().and_then(|rate| account.log.expires_at(rate)) {
+                match self.quota.rate().and_then(|rate| account.log.as_ref()?.expires_at(rate)) {
                     Some(at) => {
                         account.expiring = true;
                         state.expiring.push_back((at, request.key));
@@ -253,7 +258,13 @@ impl State {
             && let Some((_, key)) = self.expiring.pop_front_if(|(at, _)| *at <= now)
         {
             let Entry::Occupied(mut entry) = self.accounts.entry(key) else { continue };
-            match entry.get().log.expires_at(rate).filter(|&at| at > now) {
+            match entry
+                .get()
+                .log
+                .as_ref()
+                .and_then(|log| log.expires_at(rate))
+                .filter(|&at| at > now)
+            {
                 _ if !entry.get().is_unused() => entry.get_mut().expiring = false,
                 Some(at) => self.expiring.push_back((at, key)),
                 None => drop(entry.remove()),

@@ -57,6 +57,9 @@ pub(crate) struct WorkerBatch<T, U> {
     spans: VecDeque<Span>,
     /// Under `limit_by`: a permit for each that has not started.
     permits: VecDeque<Permit>,
+    /// Those of items that have ended. They are given back together, which spares the limit's lock
+    /// a trip between cores for each.
+    pub(super) used_permits: Vec<Permit>,
     /// How many more results a `flat_map` may make before it has to ask.
     pub(crate) credit: usize,
     /// The running item's place in the step's input.
@@ -80,6 +83,7 @@ impl<T, U> WorkerBatch<T, U> {
             input_end: 0,
             spans: VecDeque::new(),
             permits: VecDeque::new(),
+            used_permits: Vec::new(),
             credit: 0,
             seq: 0,
             out: Segment::default(),
@@ -108,13 +112,22 @@ impl<T, U> WorkerBatch<T, U> {
         self.permits.extend(permit);
     }
 
+    /// Whether it has no items, and nothing for the pool to collect.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.input.is_empty() && self.ended == 0 && self.parts.is_empty()
+    }
+
     pub(crate) fn seq(&self) -> u64 {
         self.seq
     }
 
     /// The running item's permit, if the pool has begun to acquire it.
-    pub(super) fn take_permit(&mut self) -> Option<Permit> {
+    pub(crate) fn take_permit(&mut self) -> Option<Permit> {
         self.permits.pop_front()
+    }
+
+    pub(super) fn take_permits(&mut self) -> impl Sized + use<T, U> {
+        (std::mem::take(&mut self.permits), std::mem::take(&mut self.used_permits))
     }
 
     /// Leaves one result of a `flat_map`, which must have credit; says how much is left.
@@ -139,13 +152,12 @@ impl<T, U> WorkerBatch<T, U> {
         self.move_on();
     }
 
-    /// For a worker that runs several items at once: the next, with its place and permit.
+    /// For a worker that runs several items at once: the next, after its place.
     #[inline]
-    pub(crate) fn take_next(&mut self) -> Option<(u64, T, Option<Permit>)> {
+    pub(crate) fn take_next(&mut self) -> Option<(u64, T)> {
         let left = self.input.len() as u64;
         let item = self.input.pop_front()?;
-        let seq = self.spans.pop_front().map_or_else(|| self.input_end - left, |span| span.seq);
-        Some((seq, item, self.permits.pop_front()))
+        Some((self.spans.pop_front().map_or_else(|| self.input_end - left, |span| span.seq), item))
     }
 
     /// Ends an item from [`take_next`](Self::take_next).
@@ -220,6 +232,7 @@ impl<T, U> WorkerBatch<T, U> {
         released: &mut Vec<Permit>,
         mut put_back: impl FnMut(Span, &mut Chunk<T>),
     ) {
+        released.append(&mut self.used_permits);
         let count = self.input.len().saturating_sub(keep);
         if count == 0 {
             return;

@@ -34,6 +34,8 @@ pub(crate) struct WorkerHandle<T: Send + 'static, U: Send + 'static> {
     spans: Vec<Span>,
     /// The batch was taken to be quick, so the pool must hear if it has to wait for something.
     quick: bool,
+    /// The batch has several items whose permits the pool has acquired, and can be reclaimed.
+    keyed_batch: bool,
     /// Set once the worker has said that it takes no more items.
     status: Option<Status>,
     _hold: Hold,
@@ -56,6 +58,7 @@ impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
             batch,
             spans: Vec::new(),
             quick: false,
+            keyed_batch: false,
             status: None,
         }
     }
@@ -159,6 +162,7 @@ impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
                         state.scheduler.return_credit(credit);
                         continue;
                     }
+                    self.keyed_batch = self.spans.len() > 1 && !pool.config.flat;
                     state.scheduler.keys_granted(slot, self.spans.len() > 1 || credit > 1, now);
                 }
             }
@@ -283,8 +287,15 @@ impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
             let seq = self.batch().seq();
             self.attempt.seq = seq;
         }
+        // A tick takes it from the batch if a later item turns out slow.
+        let deferred = self.keyed_batch && self.quick && outcome.is_ok();
+        let permit = deferred.then(|| self.attempt.take_permit());
         match self.attempt.judge(&self.pool.options.rules, &self.pool.context, outcome)? {
-            Decision::Done(result) => self.batch().finish(result),
+            Decision::Done(result) => {
+                let mut batch = self.batch();
+                batch.finish(result);
+                batch.used_permits.extend(permit);
+            }
             Decision::Dropped(error) => self.batch().abandon(&error),
             Decision::Retry => return Ok(false),
         }
@@ -394,6 +405,9 @@ impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
             return status;
         }
         self.attempt.release_permit();
+        // Other pipelines must not wait for this worker's `on_done`.
+        let permits = self.batch().take_permits();
+        drop(permits);
         let mut finished = Segment::default();
         let status = self.pool.edit(|state, _| {
             let failed = state.scheduler.is_stopped();

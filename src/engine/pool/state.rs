@@ -188,9 +188,16 @@ impl<T, U> State<T, U> {
     /// All that must be dropped after a stop, once the lock is released.
     pub(super) fn take_leftovers(&mut self) -> impl Sized + use<T, U> {
         self.set_aside();
+        let permits: Vec<_> = match self.config.routing {
+            Routing::ByPermit => {
+                self.slots.iter().map(|slot| slot.batch.lock().take_permits()).collect()
+            }
+            _ => Vec::new(),
+        };
         let queue = std::mem::replace(&mut self.queue, Queue::new(false));
         let results = std::mem::replace(&mut self.results, Results::new(false));
         (
+            permits,
             self.upstream.take(),
             queue,
             results,

@@ -4,21 +4,30 @@
 //! nobody takes the next, so a key's items begin in order. After a refusal the key is blocked
 //! until the limit says otherwise.
 
+use std::cmp::Reverse;
 use std::collections::hash_map::Entry;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BinaryHeap, VecDeque};
 
 use rustc_hash::FxHashMap;
 
+/// An unused queue keeps room for this many items, so that most keys allocate nothing.
+const KEPT_PER_KEY: usize = 16;
+
 #[derive(Debug, Default)]
 pub(super) struct KeyQueues {
-    queues: FxHashMap<u64, Queue>,
-    /// The keys that can be asked for, by their first item.
-    ready: BTreeMap<u64, u64>,
+    /// Each key's index in `queues`.
+    keys: FxHashMap<u64, usize>,
+    queues: Vec<Queue>,
+    /// Queues that no key has, kept for their memory.
+    unused: Vec<usize>,
+    /// The queues that can be asked for, after their first item.
+    ready: BinaryHeap<Reverse<(u64, usize)>>,
     blocked: usize,
 }
 
 #[derive(Debug, Default)]
 struct Queue {
+    key: u64,
     items: VecDeque<u64>,
     state: State,
 }
@@ -45,17 +54,31 @@ impl KeyQueues {
     }
 
     pub(super) fn front(&self) -> Option<u64> {
-        self.ready.first_key_value().map(|(&seq, _)| seq)
+        self.ready.peek().map(|Reverse((seq, _))| *seq)
     }
 
     pub(super) fn insert(&mut self, key: u64, seq: u64) {
-        let queue = self.queues.entry(key).or_default();
-        let place = queue.items.partition_point(|&other| other < seq);
+        let index = *self.keys.entry(key).or_insert_with(|| {
+            let index = self.unused.pop().unwrap_or(self.queues.len());
+            self.queues.resize_with(self.queues.len().max(index + 1), Queue::default);
+            (self.queues[index].key, self.queues[index].state) = (key, State::Ready);
+            index
+        });
+        let queue = &mut self.queues[index];
+        let is_newest = queue.items.back().is_none_or(|&last| last < seq);
+        let place = if is_newest {
+            queue.items.len()
+        } else {
+            queue.items.partition_point(|&other| other < seq)
+        };
         queue.items.insert(place, seq);
         match queue.state {
             State::Ready if place == 0 => {
-                queue.items.get(1).map(|old_front| self.ready.remove(old_front));
-                self.ready.insert(seq, key);
+                // Only an item that is put back comes before another, so this is rare.
+                if !is_newest {
+                    self.ready.retain(|Reverse((_, other))| *other != index);
+                }
+                self.ready.push(Reverse((seq, index)));
             }
             State::Blocked => self.blocked += 1,
             State::Ready | State::Asking { .. } => {}
@@ -64,23 +87,26 @@ impl KeyQueues {
 
     /// The oldest item that can be asked for, after its key. [`answer`](Self::answer) must follow.
     pub(super) fn take(&mut self) -> Option<(u64, u64)> {
-        let (seq, key) = self.ready.pop_first()?;
-        let queue = self.queues.get_mut(&key)?;
+        let Reverse((seq, index)) = self.ready.pop()?;
+        let queue = &mut self.queues[index];
         queue.items.pop_front();
         queue.state = State::Asking { woken: false };
-        Some((key, seq))
+        Some((queue.key, seq))
     }
 
     /// An item that was refused must have been inserted again first.
     pub(super) fn answer(&mut self, key: u64, granted: bool) {
-        let Entry::Occupied(mut entry) = self.queues.entry(key) else { return };
-        let queue = entry.get_mut();
+        let Entry::Occupied(entry) = self.keys.entry(key) else { return };
+        let queue = &mut self.queues[*entry.get()];
         debug_assert!(matches!(queue.state, State::Asking { .. }));
         match queue.items.front() {
-            None => drop(entry.remove()),
+            None => {
+                queue.items.shrink_to(KEPT_PER_KEY);
+                self.unused.push(entry.remove());
+            }
             Some(&seq) if granted || queue.state == (State::Asking { woken: true }) => {
                 queue.state = State::Ready;
-                self.ready.insert(seq, key);
+                self.ready.push(Reverse((seq, *entry.get())));
             }
             Some(_) => {
                 queue.state = State::Blocked;
@@ -91,14 +117,15 @@ impl KeyQueues {
 
     /// The limit may have a permit for `key` now.
     pub(super) fn wake(&mut self, key: u64) {
-        let Some(queue) = self.queues.get_mut(&key) else { return };
+        let Some(&index) = self.keys.get(&key) else { return };
+        let queue = &mut self.queues[index];
         match queue.state {
             State::Ready => {}
             State::Asking { .. } => queue.state = State::Asking { woken: true },
             State::Blocked => {
                 queue.state = State::Ready;
                 self.blocked -= queue.items.len();
-                self.ready.insert(queue.items[0], key);
+                self.ready.push(Reverse((queue.items[0], index)));
             }
         }
     }

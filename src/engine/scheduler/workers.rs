@@ -162,7 +162,8 @@ impl Workers {
     }
 
     pub(super) fn begin_batch(&mut self, slot: usize, items: Range<u64>, now: Instant) {
-        (self.slots[slot].items, self.slots[slot].timing) = (items, Some((now, 0)));
+        self.slots[slot].items = items;
+        self.slots[slot].timing.get_or_insert((now, 0));
     }
 
     /// The worker has taken items or credit, and goes on.
@@ -194,6 +195,11 @@ impl Workers {
         let slot = &mut self.slots[index];
         (slot.reclaimable, slot.starting, slot.items) = (false, false, 0..0);
         slot.timing.take().map(|(since, ended)| (ended, now.saturating_duration_since(since)))
+    }
+
+    /// The items of a multiplexing worker outlast its batch, so their time runs on.
+    pub(super) fn time_from(&mut self, slot: usize, since: Instant) {
+        self.slots[slot].timing = Some((since, 0));
     }
 
     pub(super) fn await_credit(&mut self, slot: usize, seq: u64) {

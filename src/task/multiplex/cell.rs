@@ -10,15 +10,15 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use pin_project::pin_project;
 
-use crate::Result;
 use crate::engine::pool::Pool;
 use crate::engine::{Attempt, Begin, Decision, Permit, Stopped, catch};
 use crate::task::hooks::Copies;
 use crate::task::item;
 use crate::task::verb::Verb;
+use crate::{Error, Result};
 
 /// An item with its place in the input, and its permit if the pool has begun to acquire that.
-pub(super) type Taken<T> = (u64, T, Option<Permit>);
+type Taken<T> = (u64, T, Option<Permit>);
 /// Never [`Decision::Retry`].
 pub(super) type Judged<U> = BoxFuture<'static, Result<Decision<U>, Stopped>>;
 
@@ -118,4 +118,26 @@ async fn attempts<T: Send + 'static, U: Send + 'static, Fut: Future<Output = Res
         }
         tokio::task::yield_now().await;
     }
+}
+
+/// Decides on the outcome of an item that has no rules to keep.
+#[inline]
+pub(super) fn judge_plain<T: Send, U: Send>(
+    pool: &Pool<T, U>,
+    seq: u64,
+    outcome: Result<Option<U>>,
+) -> Result<Decision<U>, Stopped> {
+    outcome
+        .map_or_else(|error| judge_failure(pool, seq, error), |result| Ok(Decision::Done(result)))
+}
+
+#[cold]
+pub(super) fn judge_failure<T: Send, U: Send>(
+    pool: &Pool<T, U>,
+    seq: u64,
+    error: Error,
+) -> Result<Decision<U>, Stopped> {
+    let mut attempt = Attempt::default();
+    attempt.seq = seq;
+    attempt.judge(&pool.options.rules, &pool.context, Err(error))
 }

@@ -11,6 +11,7 @@
 mod cell;
 mod runner;
 mod set;
+mod worker;
 
 pub(super) use cell::cells;
 pub(super) use runner::serve;

@@ -1,9 +1,8 @@
-//! The task that polls a worker's items, and the watchdog that replaces it when it is stuck.
+//! The task that polls a worker's items.
 
 use std::future::poll_fn;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
@@ -12,16 +11,13 @@ use futures::future::BoxFuture;
 use tokio::runtime::Handle;
 use tokio::task::coop::has_budget_remaining;
 
-use super::cell::{MakeCell, Taken};
+use super::cell::{MakeCell, judge_failure, judge_plain};
 use super::set::{Entry, Set};
-use crate::engine::pool::{Load, Pool, SharedBatch, WorkerHandle};
+use super::worker::Worker;
+use crate::engine::pool::{Load, WorkerHandle};
 use crate::engine::runtime::release_woken_task;
-use crate::engine::scheduler::tuning::{LONGEST_DELAY, PASSING_GROWTH, TASK_TURN};
-use crate::engine::timer::lock_or_retry;
-use crate::engine::{
-    Attempt, CachePadded, Decision, Hold, Mutex, Sampler, Stopped, Timer, discard, wake_fn,
-};
-use crate::{Error, Result};
+use crate::engine::scheduler::tuning::{PASSING_GROWTH, TASK_TURN};
+use crate::engine::{Decision, Hold, Sampler, Stopped, discard};
 
 /// A worker's life. `spread` is its runtime, if that has several threads.
 pub(in crate::task) fn serve<T: Send + 'static, U: Send + 'static>(
@@ -29,25 +25,8 @@ pub(in crate::task) fn serve<T: Send + 'static, U: Send + 'static>(
     make_cell: MakeCell<T, U>,
     spread: Option<Handle>,
 ) -> BoxFuture<'static, ()> {
-    let (pool, batch, index) = (handle.pool.clone(), handle.shared_batch(), handle.worker().index);
-    // Without a timer, or another thread, nobody takes over from a task that is stuck.
-    let timer = spread.as_ref().and_then(|_| Timer::new().ok());
-    let worker = Arc::new_cyclic(|this: &Weak<Worker<T, U>>| {
-        let this = this.clone();
-        Worker {
-            pool,
-            batch,
-            set: Arc::new(Mutex::new(Set::new())),
-            make_cell,
-            spread,
-            control: Mutex::new(Control { handle: Some(handle), timer, seen: 0 }),
-            generation: AtomicU64::new(0),
-            watching: AtomicBool::new(false),
-            polls: CachePadded::default(),
-            look: wake_fn(move || this.upgrade().iter().for_each(Worker::look)),
-        }
-    });
-    let runner = Runner::new(worker, 0);
+    let index = handle.worker().index;
+    let runner = Runner::new(Worker::new(handle, make_cell, spread, take_over), 0);
     async move {
         tracing::debug!(target: "pipeln", step = runner.worker.pool.context.name(), worker = index, "worker started");
         runner.run().await;
@@ -55,55 +34,8 @@ pub(in crate::task) fn serve<T: Send + 'static, U: Send + 'static>(
     .boxed()
 }
 
-struct Worker<T: Send + 'static, U: Send + 'static> {
-    pool: Arc<Pool<T, U>>,
-    batch: SharedBatch<T, U>,
-    set: Arc<Mutex<Set<T, U>>>,
-    make_cell: MakeCell<T, U>,
-    spread: Option<Handle>,
-    control: Mutex<Control<T, U>>,
-    /// Names the runner that is in charge. It changes under the lock of `control`.
-    generation: AtomicU64,
-    /// The watchdog's timer is set.
-    watching: AtomicBool,
-    /// Counts the polls of items by that runner, and is 0 while it polls none.
-    polls: CachePadded<AtomicU64>,
-    look: Waker,
-}
-
-struct Control<T: Send + 'static, U: Send + 'static> {
-    /// `None` during a visit to the pool, and after the worker's end.
-    handle: Option<WorkerHandle<T, U>>,
-    timer: Option<Timer>,
-    /// `polls` at the watchdog's last look.
-    seen: u64,
-}
-
-impl<T: Send + 'static, U: Send + 'static> Worker<T, U> {
-    fn watch(&self) {
-        if self.spread.is_some() && !self.watching.swap(true, SeqCst) {
-            let at = Instant::now() + LONGEST_DELAY;
-            self.control.lock().timer.iter_mut().for_each(|timer| timer.set(at, &self.look));
-        }
-    }
-
-    /// Replaces the runner if it is in the same poll as at the last look.
-    fn look(self: &Arc<Self>) {
-        let Some(mut control) = lock_or_retry(&self.control, || self.look.clone()) else { return };
-        self.watching.store(false, SeqCst);
-        let polls = self.polls.load(SeqCst);
-        if polls == 0 {
-            return;
-        }
-        if std::mem::replace(&mut control.seen, polls) != polls || control.handle.is_none() {
-            drop(control);
-            return self.watch();
-        }
-        let generation = self.generation.fetch_add(1, Relaxed) + 1;
-        self.polls.store(0, SeqCst);
-        drop(control);
-        let _ = self.pool.context.spawn(Runner::new(self.clone(), generation).run());
-    }
+fn take_over<T: Send + 'static, U: Send + 'static>(worker: Arc<Worker<T, U>>, generation: u64) {
+    let _ = worker.pool.clone().context.spawn(Runner::new(worker, generation).run());
 }
 
 struct Runner<T: Send + 'static, U: Send + 'static> {
@@ -190,7 +122,7 @@ impl<T: Send + 'static, U: Send + 'static> Runner<T, U> {
             // Those that wait to begin must hear of it.
             worker.set.lock().wake_all();
         }
-        let running = self.polling(worker, |this| this.poll_woken(worker))?;
+        let running = self.polling(worker, |this| this.poll_woken(worker));
 
         let load = Load { running, passing: PASSING_GROWTH * self.passed };
         let (claimed, places, now) = self.visit(worker, |handle| {
@@ -198,19 +130,16 @@ impl<T: Send + 'static, U: Send + 'static> Runner<T, U> {
             (claimed, handle.places, handle.claimed)
         })?;
         match claimed {
-            Poll::Ready(true) => self.polling(worker, |this| this.poll_new(worker, places))?,
-            Poll::Ready(false) if !scope.is_stopped() => return Err(Break::End),
-            Poll::Ready(false) | Poll::Pending => {
-                let mut set = worker.set.lock();
-                if scope.is_interrupted() || claimed.is_ready() && set.running() == 0 {
-                    return Err(Break::End);
+            Poll::Ready(true) => {
+                let settled = self.polling(worker, |this| this.poll_new(worker, places));
+                // With every place taken and nothing to hand in, another visit would say nothing.
+                if settled && self.sleep(worker, cx, places)? {
+                    return Ok(Poll::Pending);
                 }
-                // A runner that was replaced may have ended an item since the visit began.
-                if set.woken() == 0
-                    && set.running() == running
-                    && self.finishing == scope.is_stopped()
-                {
-                    set.sleeper = Some(cx.waker().clone());
+            }
+            Poll::Ready(false) if !scope.is_stopped() || running == 0 => return Err(Break::End),
+            Poll::Ready(false) | Poll::Pending => {
+                if self.sleep(worker, cx, running)? {
                     return Ok(Poll::Pending);
                 }
             }
@@ -223,6 +152,24 @@ impl<T: Send + 'static, U: Send + 'static> Runner<T, U> {
             self.visit(worker, WorkerHandle::pause)?;
         }
         Err(Break::Yield)
+    }
+
+    /// Leaves the waker with the set, unless something has happened since `running` items were
+    /// counted. A runner that was replaced may have ended one.
+    fn sleep(
+        &self,
+        worker: &Worker<T, U>,
+        cx: &Context<'_>,
+        running: usize,
+    ) -> Result<bool, Break> {
+        let (mut set, scope) = (worker.set.lock(), &worker.pool.context.scope);
+        if self.is_replaced() || scope.is_interrupted() {
+            return Err(Break::End);
+        }
+        let sleeps =
+            set.woken() == 0 && set.running() == running && self.finishing == scope.is_stopped();
+        set.sleeper = sleeps.then(|| cx.waker().clone());
+        Ok(sleeps)
     }
 
     /// Takes the handle out meanwhile, because a visit may run the function of a `sync` step.
@@ -265,7 +212,7 @@ impl<T: Send + 'static, U: Send + 'static> Runner<T, U> {
     }
 
     /// Says how many items are left running.
-    fn poll_woken(&mut self, worker: &Worker<T, U>) -> Result<usize, Break> {
+    fn poll_woken(&mut self, worker: &Worker<T, U>) -> usize {
         let mut set = worker.set.lock();
         let _awake = set.sleeper.take_if(|_| !self.is_replaced());
         for count in 0..set.woken() {
@@ -282,129 +229,121 @@ impl<T: Send + 'static, U: Send + 'static> Runner<T, U> {
             let polled = entry.poll(&worker.pool);
             let waiting = polled.is_pending();
             if let Poll::Ready(Ok(ended)) = polled {
-                drop(end_item(worker, entry.seq, ended, false));
+                end_item(worker, entry.seq, ended);
             }
             set = worker.set.lock();
             set.put(entry, waiting);
         }
-        Ok(set.running())
+        set.running()
     }
 
-    /// Starts the batch's items for as long as there is a place for one.
-    fn poll_new(&mut self, worker: &Worker<T, U>, places: usize) -> Result<(), Break> {
-        let (pool, mut first) = (&worker.pool, true);
-        let plain = pool.options.rules.are_plain();
+    /// Starts the batch's items for as long as there is a place for one. Says whether all of them
+    /// have started and wait, with no outcome that the pool has not seen.
+    fn poll_new(&mut self, worker: &Worker<T, U>, places: usize) -> bool {
+        let (before, plain) =
+            (self.polls, worker.pool.options.rules.are_plain() && !self.sampler.is_on());
         self.passed = 0;
         let mut set = worker.set.lock();
         while set.running() < places && !self.is_replaced() {
             let free = set.take_free();
             drop(set);
-            let Some((seq, item, permit)) = worker.batch.lock().take_next() else {
-                free.into_iter().for_each(|entry| worker.set.lock().put(entry, false));
-                return Ok(());
-            };
-            let mut entry = free.unwrap_or_else(|| Set::add(&worker.set, (worker.make_cell)()));
-            let (mut next, mut waiting) = (Some((seq, item, permit)), false);
-            while let Some(item) = next.take() {
-                if pool.context.scope.is_stopped() {
-                    discard(item);
-                    break;
-                }
-                self.count_poll(worker, std::mem::take(&mut first));
-                let weight = self.sampler.is_due().then(|| self.sampler.weight());
-                let started = weight.map(|_| Instant::now());
-                let polled = entry.start(pool, item, plain, weight);
-                if let Some(started) = started {
-                    self.sampler.space_out(started.elapsed());
-                }
-                match polled {
-                    Poll::Pending => waiting = true,
-                    Poll::Ready(Err(Stopped)) => {}
-                    Poll::Ready(Ok(ended)) => {
-                        self.passed += 1;
-                        next = end_item(worker, entry.seq, ended, !self.is_replaced());
-                    }
-                }
+            if free.is_none() && worker.batch.lock().input.is_empty() {
+                return false;
             }
+            let mut entry = free.unwrap_or_else(|| Set::add(&worker.set, (worker.make_cell)()));
+            let waiting = match plain {
+                true => self.run_plain(worker, &mut entry, before),
+                false => self.run_with_rules(worker, &mut entry, before),
+            };
             self.waited |= waiting;
             set = worker.set.lock();
             set.put(entry, waiting);
             if !waiting {
-                break;
+                return false;
             }
         }
-        Ok(())
+        drop(set);
+        worker.batch.lock().is_empty()
     }
-}
 
-/// Leaves an item's outcome in the batch and, if `more`, takes the next under the same lock.
-#[inline]
-fn end_item<T: Send, U: Send>(
-    worker: &Worker<T, U>,
-    seq: u64,
-    ended: Decision<U>,
-    more: bool,
-) -> Option<Taken<T>> {
-    let (result, error) = match ended {
-        Decision::Done(result) => (result, None),
-        Decision::Dropped(error) => (None, Some(error)),
-        Decision::Retry => unreachable!("an item that is retried has not ended"),
-    };
-    let mut batch = worker.batch.lock();
-    batch.end_item(seq, result, error.as_ref());
-    if more { batch.take_next() } else { None }
-}
-
-impl<T: Send + 'static, U: Send + 'static> Entry<T, U> {
-    /// `weight` is how many items this one stands for, if it is sampled.
+    /// Runs new items in `entry` until one has to wait, and says whether one has.
     #[inline]
-    fn start(
-        &mut self,
-        pool: &Arc<Pool<T, U>>,
-        item: Taken<T>,
-        plain: bool,
-        weight: Option<u32>,
-    ) -> Poll<Result<Decision<U>, Stopped>> {
-        self.seq = item.0;
-        if plain && weight.is_none() {
-            let polled = self.cell.as_mut().start(&mut Context::from_waker(&self.waker), item.1);
-            return polled.map(|outcome| judge_plain(pool, self.seq, outcome));
+    fn run_plain(&mut self, worker: &Worker<T, U>, entry: &mut Entry<T, U>, before: u64) -> bool {
+        let (pool, cx) = (&*worker.pool, &mut Context::from_waker(&entry.waker));
+        let mut next = worker.batch.lock().take_next();
+        while let Some((seq, item)) = next {
+            if pool.context.scope.is_stopped() {
+                discard(item);
+                break;
+            }
+            self.count_poll(worker, self.polls == before);
+            next = match entry.cell.as_mut().start(cx, item) {
+                Poll::Ready(Ok(result)) => {
+                    let mut batch = worker.batch.lock();
+                    batch.end_item(seq, result, None);
+                    if self.is_replaced() { None } else { batch.take_next() }
+                }
+                Poll::Ready(Err(error)) => {
+                    judge_failure(pool, seq, error)
+                        .into_iter()
+                        .for_each(|ended| end_item(worker, seq, ended));
+                    if self.is_replaced() { None } else { worker.batch.lock().take_next() }
+                }
+                Poll::Pending => {
+                    entry.seq = seq;
+                    return true;
+                }
+            };
+            self.passed += 1;
         }
-        self.attempts = Some(self.cell.attempts(pool.clone(), item, weight));
-        self.poll(pool)
+        false
     }
 
-    #[inline]
-    fn poll(&mut self, pool: &Pool<T, U>) -> Poll<Result<Decision<U>, Stopped>> {
-        let cx = &mut Context::from_waker(&self.waker);
-        let Some(attempts) = &mut self.attempts else {
-            return self.cell.as_mut().poll(cx).map(|outcome| judge_plain(pool, self.seq, outcome));
-        };
-        let polled =
-            pool.context.guard(|| attempts.poll_unpin(cx)).unwrap_or(Poll::Ready(Err(Stopped)));
-        self.attempts.take_if(|_| polled.is_ready());
-        polled
+    /// The same for items that have rules to keep, or may be sampled.
+    #[inline(never)]
+    fn run_with_rules(
+        &mut self,
+        worker: &Worker<T, U>,
+        entry: &mut Entry<T, U>,
+        before: u64,
+    ) -> bool {
+        let (pool, plain) = (&worker.pool, worker.pool.options.rules.are_plain());
+        while !self.is_replaced() && !pool.context.scope.is_stopped() {
+            let mut batch = worker.batch.lock();
+            let Some((seq, item)) = batch.take_next() else { break };
+            let permit = if plain { None } else { batch.take_permit() };
+            drop(batch);
+            self.count_poll(worker, self.polls == before);
+            entry.seq = seq;
+            let weight = self.sampler.is_due().then(|| self.sampler.weight());
+            let polled = if plain && weight.is_none() {
+                let polled =
+                    entry.cell.as_mut().start(&mut Context::from_waker(&entry.waker), item);
+                polled.map(|outcome| judge_plain(pool, seq, outcome))
+            } else {
+                let started = weight.map(|_| Instant::now());
+                entry.attempts =
+                    Some(entry.cell.attempts(pool.clone(), (seq, item, permit), weight));
+                let polled = entry.poll(pool);
+                started.into_iter().for_each(|started| self.sampler.space_out(started.elapsed()));
+                polled
+            };
+            let Poll::Ready(ended) = polled else { return true };
+            ended.into_iter().for_each(|ended| end_item(worker, seq, ended));
+            self.passed += 1;
+        }
+        false
     }
 }
 
+/// Leaves an item's outcome in the batch.
 #[inline]
-fn judge_plain<T: Send, U: Send>(
-    pool: &Pool<T, U>,
-    seq: u64,
-    outcome: Result<Option<U>>,
-) -> Result<Decision<U>, Stopped> {
-    #[cold]
-    fn failed<T: Send, U: Send>(
-        pool: &Pool<T, U>,
-        seq: u64,
-        error: Error,
-    ) -> Result<Decision<U>, Stopped> {
-        let mut attempt = Attempt::default();
-        attempt.seq = seq;
-        attempt.judge(&pool.options.rules, &pool.context, Err(error))
+fn end_item<T: Send, U: Send>(worker: &Worker<T, U>, seq: u64, ended: Decision<U>) {
+    match ended {
+        Decision::Done(result) => worker.batch.lock().end_item(seq, result, None),
+        Decision::Dropped(error) => worker.batch.lock().end_item(seq, None, Some(&error)),
+        Decision::Retry => unreachable!("an item that is retried has not ended"),
     }
-
-    outcome.map_or_else(|error| failed(pool, seq, error), |result| Ok(Decision::Done(result)))
 }
 
 impl<T: Send + 'static, U: Send + 'static> Drop for Runner<T, U> {
@@ -426,11 +365,5 @@ impl<T: Send + 'static, U: Send + 'static> Drop for Runner<T, U> {
         if let Some(mut handle) = handle.filter(|_| !std::thread::panicking()) {
             handle.exit();
         }
-    }
-}
-
-impl<T: Send + 'static, U: Send + 'static> Drop for Worker<T, U> {
-    fn drop(&mut self) {
-        Set::clear(&self.set);
     }
 }

@@ -3,10 +3,11 @@
 use std::collections::VecDeque;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Wake, Waker};
+use std::task::{Context, Poll, Wake, Waker};
 
-use super::cell::{Cell, Judged};
-use crate::engine::{Mutex, discard};
+use super::cell::{Cell, Judged, judge_plain};
+use crate::engine::pool::Pool;
+use crate::engine::{Decision, Mutex, Stopped, discard};
 
 /// One place. Whoever polls it has taken it out of the set.
 pub(super) struct Entry<T: Send + 'static, U: Send + 'static> {
@@ -17,6 +18,19 @@ pub(super) struct Entry<T: Send + 'static, U: Send + 'static> {
     pub(super) seq: u64,
     /// The item's future, if it has rules to keep. Otherwise that is in the cell.
     pub(super) attempts: Option<Judged<U>>,
+}
+
+impl<T: Send + 'static, U: Send + 'static> Entry<T, U> {
+    #[inline]
+    pub(super) fn poll(&mut self, pool: &Pool<T, U>) -> Poll<Result<Decision<U>, Stopped>> {
+        let cx = &mut Context::from_waker(&self.waker);
+        let Some(attempts) = &mut self.attempts else {
+            return self.cell.as_mut().poll(cx).map(|outcome| judge_plain(pool, self.seq, outcome));
+        };
+        let polled = pool.context.guard(|| attempts.as_mut().poll(cx))?;
+        self.attempts.take_if(|_| polled.is_ready());
+        polled
+    }
 }
 
 enum Place<T: Send + 'static, U: Send + 'static> {
@@ -82,12 +96,14 @@ impl<T: Send + 'static, U: Send + 'static> Set<T, U> {
         (0..self.places.len()).for_each(|index| _ = self.wake(index));
     }
 
+    #[inline]
     pub(super) fn take_woken(&mut self) -> Option<Box<Entry<T, U>>> {
         self.woken
             .pop_front()
             .inspect(|entry| self.places[entry.index] = Place::Taken { woken: false })
     }
 
+    #[inline]
     pub(super) fn take_free(&mut self) -> Option<Box<Entry<T, U>>> {
         self.free.pop().inspect(|entry| self.places[entry.index] = Place::Taken { woken: false })
     }

@@ -153,7 +153,8 @@ impl Scheduler {
         // A consumer that also feeds the step, an item for each worker, must hear of new ones.
         self.wake_consumer();
         for slot in 0..self.workers.slots() {
-            if self.config.kind.multiplexed && self.workers.activity(slot) == Activity::Busy {
+            let full = matches!(self.workers.activity(slot), Activity::Busy | Activity::Quick);
+            if self.config.kind.multiplexed && full {
                 self.actions.push(Action::Wake(slot));
             } else if self.config.kind.multiplexed || slot >= workers {
                 self.notify(slot);

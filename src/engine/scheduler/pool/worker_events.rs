@@ -1,13 +1,13 @@
 //! The events that come from a worker, in the order of its life.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::{Input, Scheduler};
 use crate::engine::scheduler::config::Config;
 use crate::engine::scheduler::dispatch::Span;
 use crate::engine::scheduler::holdings::Output;
 use crate::engine::scheduler::messages::{Action, Claim, Credit, CreditRequest, Load};
-use crate::engine::scheduler::tuning::{BATCHES_PER_CORE, MAX_CHUNK};
+use crate::engine::scheduler::tuning::{BATCHES_PER_CORE, COMPUTING, MAX_CHUNK};
 use crate::engine::scheduler::workers::Activity;
 
 impl Scheduler {
@@ -43,9 +43,24 @@ impl Scheduler {
 
     /// All of the batch has been collected. `waited` if an item had to wait for something.
     pub(crate) fn end_batch(&mut self, slot: usize, waited: bool, now: Instant) {
-        match self.workers.end_batch(slot, now).filter(|_| !waited) {
+        let timing = self.workers.end_batch(slot, now);
+        if waited && self.config.kind.multiplexed {
+            return self.end_round(slot, timing.unwrap_or_default(), now);
+        }
+        match timing.filter(|_| !waited) {
             Some((items, elapsed)) => self.batch.observe(items, elapsed),
             None => self.flush |= waited,
+        }
+    }
+
+    /// Items that wait are quick if so many of them end that a wake-up for each round would show.
+    fn end_round(&mut self, slot: usize, (ended, elapsed): (usize, Duration), now: Instant) {
+        self.workers.time_from(slot, if ended == 0 { now - elapsed } else { now });
+        // On one thread a wake-up is cheap, and a paused clock would jump during a delay.
+        if ended > 0 && elapsed < COMPUTING * ended as u32 && self.cores() > 1 {
+            self.batch.observe(ended, elapsed);
+        } else {
+            self.flush |= ended > 0;
         }
     }
 

@@ -219,8 +219,12 @@ impl World {
                 self.after(self.item(seq).cost, Event::Progress(slot, seq));
             }
         }
-        self.workers[slot].phase = Phase::Idle;
-        self.wake(slot);
+        let worker = &mut self.workers[slot];
+        worker.phase = Phase::Idle;
+        let full = worker.running.len() >= self.scheduler.places(slot);
+        if !(full && worker.output.is_empty() && worker.unstarted.is_empty()) {
+            self.wake(slot);
+        }
     }
 
     fn begin_next(&mut self, slot: usize, delay: Duration) {
