@@ -6,7 +6,6 @@ use std::task::Context;
 use super::chunk::Chunk;
 use super::pull::{BoxPull, Demand, Pull, Pulled};
 use super::scheduler::Flow;
-use super::shared_threads::SharedThreads;
 
 pub(super) struct Checked<T> {
     pull: BoxPull<T>,
@@ -42,10 +41,6 @@ impl<T> Pull<T> for Checked<T> {
     fn next_now(&mut self) -> Option<T> {
         assert!(!self.over, "`{}` was read after its end", self.name);
         self.pull.next_now()
-    }
-
-    fn shared_threads(&self) -> Option<Arc<SharedThreads>> {
-        self.pull.shared_threads()
     }
 }
 

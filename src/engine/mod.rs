@@ -20,7 +20,6 @@ mod run_time;
 pub(crate) mod runtime;
 pub(crate) mod scheduler;
 mod scope;
-pub(crate) mod shared_threads;
 pub(crate) mod timer;
 mod unwind;
 mod worker;

@@ -12,7 +12,6 @@ use std::time::{Duration, Instant};
 
 use super::cpu::{Spent, Stretch};
 use super::metrics::Phase;
-use super::shared_threads::SharedThreads;
 use super::{Chunk, Demand, Flow, Meter, Pull, Pulled, Role, Sampler, wake_fn};
 
 /// What the pulls within a timed pull have taken.
@@ -206,9 +205,5 @@ impl<T, P: Pull<T> + ?Sized> Pull<T> for Probed<P> {
             return None;
         }
         self.node.next_now().inspect(|_| _ = self.probe.sampler.pass(1))
-    }
-
-    fn shared_threads(&self) -> Option<Arc<SharedThreads>> {
-        self.node.shared_threads()
     }
 }

@@ -1,13 +1,11 @@
 //! The one protocol between steps: "give me up to `n` items", answered with a chunk.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::task::Context;
 
 use super::chunk::Chunk;
 use super::scheduler::Flow;
 use super::scope::Stopped;
-use super::shared_threads::SharedThreads;
 use crate::Error;
 
 /// A running source or step, seen from downstream.
@@ -21,11 +19,6 @@ pub(crate) trait Pull<T>: Send {
     /// The next item, if it is at hand: the short way for a step that may only run one item for
     /// each read. After `None` the caller looks at its scope, and then pulls.
     fn next_now(&mut self) -> Option<T> {
-        None
-    }
-
-    /// The threads of a `thread` step that would share them with the next.
-    fn shared_threads(&self) -> Option<Arc<SharedThreads>> {
         None
     }
 }

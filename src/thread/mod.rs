@@ -1,9 +1,5 @@
 //! Steps that run on threads of their own: for blocking calls and for CPU work.
 //!
-//! While neighbouring steps are cheap and have no state, one thread may carry its items through
-//! them all. So a function can be called on a neighbour's thread, though never by more threads at
-//! once than `workers`. What must stay on one thread belongs in [`on_start`].
-//!
 //! ```
 //! use pipeln::prelude::*;
 //!
@@ -15,7 +11,6 @@
 //! ```
 
 mod hand_off;
-mod turns;
 mod verbs;
 mod watchdog;
 mod work;

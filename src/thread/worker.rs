@@ -12,7 +12,7 @@ use crate::engine::runtime::{park_on, thread_waker};
 use crate::engine::{Begin, Stopped, cancelled_when, catch, cpu, discard, in_time};
 use crate::{Error, Result};
 
-/// The life of a worker that has a thread to itself. A replacement begins with the `failure` of
+/// A thread's life. A replacement begins with the `failure` of
 /// the item that was given up.
 pub(super) fn serve<T: Send + 'static, U: Send + 'static>(
     mut hand_off: Box<HandOff<T, U>>,
@@ -23,7 +23,7 @@ pub(super) fn serve<T: Send + 'static, U: Send + 'static>(
         handle.exit();
         return;
     };
-    let Some(mut worker) = WorkerLoop::start(hand_off, true) else { return };
+    let Some(mut worker) = WorkerLoop::start(hand_off) else { return };
     let worked = (|| {
         if !ended {
             let _cancellable = worker.cancellable()?;
@@ -38,7 +38,7 @@ pub(super) fn serve<T: Send + 'static, U: Send + 'static>(
     worker.finish(worked);
 }
 
-pub(super) struct WorkerLoop<T: Send + 'static, U: Send + 'static> {
+struct WorkerLoop<T: Send + 'static, U: Send + 'static> {
     /// With the watchdog while a timed call runs, and for good if the call is given up.
     hand_off: Option<Box<HandOff<T, U>>>,
     runner: Box<dyn Runner<T, U>>,
@@ -50,20 +50,16 @@ pub(super) struct WorkerLoop<T: Send + 'static, U: Send + 'static> {
 }
 
 impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
-    /// Runs `on_start` on this thread. If that fails, the worker exits. `new` unless it has only
-    /// come from another thread.
-    pub(super) fn start(mut hand_off: Box<HandOff<T, U>>, new: bool) -> Option<Self> {
+    /// Runs `on_start` on this thread. If that fails, the worker exits.
+    fn start(mut hand_off: Box<HandOff<T, U>>) -> Option<Self> {
         let HandOff { handle, make_runner } = &mut *hand_off;
         let started = (|| {
             let (context, worker) = (handle.context(), handle.worker());
             context.scope.check()?;
             let watchdog = handle.rules().timeout.map(|_| Watchdog::new(serve)).transpose();
             let watchdog = watchdog.map_err(|error| context.fail(error))?;
-            let mut _timer = None;
-            if new {
-                tracing::debug!(target: "pipeln", step = context.name(), worker = worker.index, "worker started");
-                _timer = handle.time_hook("`on_start`")?;
-            }
+            tracing::debug!(target: "pipeln", step = context.name(), worker = worker.index, "worker started");
+            let _timer = handle.time_hook("`on_start`")?;
             Ok::<_, Stopped>((context.hook("`on_start`", || make_runner(worker))?, watchdog))
         })();
         let Ok((runner, watchdog)) = started else {
@@ -79,14 +75,8 @@ impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
         })
     }
 
-    /// Leaves this thread between two batches. The runner must have no state.
-    pub(super) fn suspend(mut self) -> Option<Box<HandOff<T, U>>> {
-        self.end_stretch();
-        self.hand_off
-    }
-
     /// Gives the last result, exits, and runs `on_done`.
-    pub(super) fn finish(self, worked: Result<(), Stopped>) {
+    fn finish(self, worked: Result<(), Stopped>) {
         let Self { hand_off, mut runner, watchdog, waker, .. } = self;
         let Some(mut hand_off) = hand_off else {
             // Given up: the step has moved on, and only this thread can drop the state.
@@ -109,35 +99,22 @@ impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
     }
 
     #[inline]
-    pub(super) fn handle(&mut self) -> Result<&mut WorkerHandle<T, U>, Stopped> {
+    fn handle(&mut self) -> Result<&mut WorkerHandle<T, U>, Stopped> {
         Ok(&mut self.hand_off.as_deref_mut().ok_or(Stopped)?.handle)
     }
 
-    /// Goes to the pool once. The time there is not the step's own.
-    pub(super) fn visit<R>(
-        &mut self,
-        visit: impl FnOnce(&mut WorkerHandle<T, U>) -> R,
-    ) -> Result<R, Stopped> {
-        self.end_stretch();
-        let handle = self.handle()?;
-        let answer = visit(handle);
-        self.stretch = handle.context().meter.stretch();
-        Ok(answer)
-    }
-
-    /// Goes to the pool, and waits there if need be.
+    /// Goes to the pool, and waits there if need be. That time is not the step's own.
     fn wait<R>(
         &mut self,
         poll: fn(&mut WorkerHandle<T, U>, &mut Context<'_>) -> Poll<R>,
     ) -> Result<R, Stopped> {
-        let waker = self.waker.clone();
-        self.visit(|handle| park_on(&waker, |cx| poll(handle, cx)))
-    }
-
-    fn end_stretch(&mut self) {
-        if let Some((stretch, hand_off)) = self.stretch.take().zip(self.hand_off.as_ref()) {
-            hand_off.handle.context().meter.add_cpu(stretch.end());
+        let handle = &mut self.hand_off.as_deref_mut().ok_or(Stopped)?.handle;
+        if let Some(stretch) = self.stretch.take() {
+            handle.context().meter.add_cpu(stretch.end());
         }
+        let answer = park_on(&self.waker, |cx| poll(handle, cx));
+        self.stretch = handle.context().meter.stretch();
+        Ok(answer)
     }
 
     /// Lets the function ask `is_cancelled`, until this is dropped.
@@ -147,7 +124,7 @@ impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
         Ok(cancelled_when(move || scope.is_interrupted() || given_up()))
     }
 
-    pub(super) fn run_batch(&mut self) -> Result<(), Stopped> {
+    fn run_batch(&mut self) -> Result<(), Stopped> {
         let _cancellable = self.cancellable()?;
         while let Some((item, sampled)) = self.run_plain()? {
             self.handle()?.start(item)?;

@@ -8,7 +8,7 @@ mod alone;
 #[path = "../common/mod.rs"]
 mod common;
 
-mod carrying;
+mod chains;
 mod clocks;
 mod multiplexing;
 #[cfg(unix)]

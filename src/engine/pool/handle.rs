@@ -24,8 +24,7 @@ pub(crate) struct WorkerHandle<T: Send + 'static, U: Send + 'static> {
     pub(crate) woke: bool,
     /// When the batch was taken.
     pub(crate) claimed: Instant,
-    /// As of then: the time that an item takes, and how many this worker may run at once.
-    pub(crate) item_time: Duration,
+    /// How many items this worker may run at once, as of its last claim.
     pub(crate) places: usize,
     /// An item of the batch has had to wait for something.
     pub(crate) waited: bool,
@@ -51,7 +50,6 @@ impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
             sampler: Sampler::default(),
             woke: false,
             claimed: clock::now(),
-            item_time: Duration::MAX,
             places: 0,
             waited: false,
             slot,
@@ -119,23 +117,15 @@ impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
 
     /// Hands in the last batch and takes a new one. `false` means: exit.
     pub(crate) fn poll_claim(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
-        self.poll_claim_with(cx, Load::default(), false)
+        self.poll_claim_with(cx, Load::default())
     }
 
-    /// The same for a worker that has a `load`, or knows that upstream has items.
-    pub(crate) fn poll_claim_with(
-        &mut self,
-        cx: &mut Context<'_>,
-        load: Load,
-        input_ready: bool,
-    ) -> Poll<bool> {
+    /// The same for a worker that runs several items at once.
+    pub(crate) fn poll_claim_with(&mut self, cx: &mut Context<'_>, load: Load) -> Poll<bool> {
         self.before_visit();
         let (pool, slot, mut now) = (&self.pool, self.slot, clock::now());
         let mut state = pool.lock();
         state.set_waker(slot, Some(cx.waker()));
-        if input_ready {
-            state.scheduler.input_ready();
-        }
         let claim = loop {
             hand_in(&mut state, slot, &self.batch, std::mem::take(&mut self.waited), now);
             if state.scheduler.should_feed(slot) {
@@ -171,7 +161,7 @@ impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
             }
             break claim;
         };
-        (self.item_time, self.places) = (state.scheduler.item_time(), state.scheduler.places(slot));
+        self.places = state.scheduler.places(slot);
         self.woke = pool.release(state, now);
         match claim {
             Claim::Run { quick, .. } => {
@@ -202,7 +192,6 @@ impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
         self.pool.edit(|state, now| {
             hand_in(state, self.slot, &self.batch, std::mem::take(&mut self.waited), now);
             state.scheduler.yielded(self.slot);
-            self.item_time = state.scheduler.item_time();
         });
     }
 

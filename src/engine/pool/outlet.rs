@@ -5,18 +5,16 @@ use std::sync::Arc;
 use std::task::Context;
 
 use super::core::Pool;
-use crate::engine::shared_threads::SharedThreads;
 use crate::engine::{Chunk, Demand, Flow, Mark, Outlet, Pull, Pulled, Stopped};
 
 pub(crate) struct PoolOutlet<T: Send + 'static, U: Send + 'static> {
     pub(crate) pool: Arc<Pool<T, U>>,
-    pub(crate) shared_threads: Option<Arc<SharedThreads>>,
     marks: VecDeque<Mark>,
 }
 
 impl<T: Send + 'static, U: Send + 'static> PoolOutlet<T, U> {
     pub(super) fn new(pool: Arc<Pool<T, U>>) -> Self {
-        Self { pool, shared_threads: None, marks: VecDeque::new() }
+        Self { pool, marks: VecDeque::new() }
     }
 }
 
@@ -41,10 +39,6 @@ impl<T: Send + 'static, U: Send + 'static> Pull<U> for PoolOutlet<T, U> {
             state.consumer = (flow == Flow::Wait).then(|| cx.waker().clone());
             Ok(flow)
         })
-    }
-
-    fn shared_threads(&self) -> Option<Arc<SharedThreads>> {
-        self.shared_threads.clone()
     }
 }
 

@@ -5,7 +5,6 @@
 
 mod autoscale;
 mod budget;
-mod carry;
 mod config;
 mod dispatch;
 mod holdings;
@@ -22,8 +21,6 @@ mod workers;
 
 pub(crate) use autoscale::{Autoscale, Round};
 pub(crate) use budget::Budget;
-pub(crate) use carry::{AfterTurn, TurnEnd};
-pub(super) use carry::{Carry, Next};
 pub(crate) use config::KindConfig;
 pub(super) use config::{Config, Routing};
 pub(super) use dispatch::Span;

@@ -68,11 +68,6 @@ pub(super) const LOG_ENTRIES: u32 = 256;
 /// A rate catches up on late wake-ups by this share of its period at most, so it stays even.
 pub(super) const MAX_CATCH_UP_SHARE: u32 = 16;
 
-/// A thread carries its results into the next step if both steps' items are quicker than this.
-/// No call that sleeps is, and slower items hide the cost of changing threads.
-pub(crate) const CARRY_BELOW: Duration = Duration::from_micros(10);
-/// A thread moves on to the next step after this long, even if it has more to do in this one.
-pub(crate) const LONGEST_TURN: Duration = Duration::from_millis(1);
 /// A task that keeps computing lets the runtime's other tasks, timers and I/O in after this long.
 pub(crate) const TASK_TURN: Duration = Duration::from_micros(500);
 /// A multiplexing worker takes this many times the items that last ended without waiting, so few

@@ -126,7 +126,7 @@ impl<T: Send + 'static, U: Send + 'static> Runner<T, U> {
 
         let load = Load { running, passing: PASSING_GROWTH * self.passed };
         let (claimed, places, now) = self.visit(worker, |handle| {
-            let claimed = handle.poll_claim_with(cx, load, false);
+            let claimed = handle.poll_claim_with(cx, load);
             (claimed, handle.places, handle.claimed)
         })?;
         match claimed {

@@ -6,7 +6,7 @@
 mod plan;
 mod worker_events;
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use rustc_hash::FxHashSet;
 
@@ -115,11 +115,6 @@ impl Scheduler {
     /// How many workers have not reached `on_done`.
     pub(crate) fn active_workers(&self) -> usize {
         self.workers.active()
-    }
-
-    /// The time that an item takes.
-    pub(crate) fn item_time(&self) -> Duration {
-        self.batch.each()
     }
 
     /// How many items the worker in `slot` may run at once.

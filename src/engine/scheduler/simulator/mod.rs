@@ -6,7 +6,6 @@
 mod actors;
 mod case;
 mod checks;
-mod threads;
 mod world;
 
 use std::time::Duration;
@@ -48,11 +47,6 @@ fn random_pools_keep_every_invariant() {
         let mut rng = Rng::with_seed(seed);
         simulate(Case::random(&mut rng), rng);
     });
-}
-
-#[test]
-fn shared_threads_leave_no_worker_without_one() {
-    seeds::for_each(3_000, threads::run);
 }
 
 #[test]

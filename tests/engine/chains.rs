@@ -1,4 +1,4 @@
-//! Cheap `thread` steps share their threads, and nothing shows it.
+//! Chains of cheap `thread` steps, whose items move in large batches.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
@@ -53,10 +53,5 @@ watched! {
             x
         });
         assert_eq!(((0..ITEMS) | first | blocking | last).wait().unwrap().len() as u64, ITEMS);
-    }
-
-    fn a_worker_with_state_stays_on_its_thread() {
-        let own = thread::on_start(|_| std::thread::current().id()).filter(|home, _: &u64| *home != std::thread::current().id());
-        assert!(((0..ITEMS) | counting(2).0 | own | counting(2).0).wait().unwrap().is_empty());
     }
 }
