@@ -98,14 +98,20 @@ struct State {
     waiting: usize,
 }
 
+/// It is small, as every core writes to the table of them.
 #[derive(Default)]
 struct Account {
     held: usize,
+    details: Option<Box<Details>>,
+}
+
+/// What a key needs only for a rate, or when it is in short supply.
+#[derive(Default)]
+struct Details {
     abandoned: usize,
     /// By ticket, with their units. One that is no longer here has been granted.
     waiters: BTreeMap<u64, (usize, Waker)>,
-    /// Only a rate has one.
-    log: Option<Box<RateLog>>,
+    log: RateLog,
     expiring: bool,
 }
 
@@ -148,21 +154,22 @@ impl Ledger {
         let (units, capacity) = (self.quota.units(request.permits), self.capacity());
         self.edit(|state, _| {
             let account = state.accounts.entry(request.key).or_default();
-            let hopeless = units > capacity - account.abandoned;
+            let fits = !account.has_waiters() && units <= capacity - account.held;
             match request.standing {
-                Standing::New if account.waiters.is_empty() && units <= capacity - account.held => {
-                    account.held += units;
-                }
+                Standing::New if fits => account.held += units,
                 Standing::New => {
                     (state.tickets, state.waiting) = (state.tickets + 1, state.waiting + 1);
-                    account.waiters.insert(state.tickets, (units, waker.clone()));
+                    account.details().waiters.insert(state.tickets, (units, waker.clone()));
                     request.standing = Standing::Queued(state.tickets);
-                    return Answer::Queued { hopeless };
+                    return Answer::Queued {
+                        hopeless: units > capacity - account.details().abandoned,
+                    };
                 }
                 Standing::Queued(ticket) => {
-                    if let Some((_, old)) = account.waiters.get_mut(&ticket) {
+                    let details = account.details();
+                    if let Some((_, old)) = details.waiters.get_mut(&ticket) {
                         old.clone_from(waker);
-                        return Answer::Queued { hopeless };
+                        return Answer::Queued { hopeless: units > capacity - details.abandoned };
                     }
                 }
                 Standing::Held | Standing::Abandoned | Standing::Charged => {}
@@ -176,7 +183,7 @@ impl Ledger {
             let due = self
                 .quota
                 .rate()
-                .and_then(|rate| account.log.as_mut()?.available_at(rate, request.permits, now));
+                .and_then(|rate| account.details().log.available_at(rate, request.permits, now));
             due.max(state.paused_until).map_or(Answer::Ready, Answer::At)
         })
     }
@@ -193,35 +200,30 @@ impl Ledger {
             let Entry::Occupied(mut entry) = state.accounts.entry(request.key) else { return };
             let account = entry.get_mut();
             match standing {
-                Standing::Queued(ticket) if account.waiters.remove(&ticket).is_some() => {
+                Standing::Queued(ticket) if account.details().waiters.remove(&ticket).is_some() => {
                     state.waiting -= 1
-                }
-                Standing::Abandoned => {
-                    (account.held, account.abandoned) =
-                        (account.held - units, account.abandoned - units)
                 }
                 _ => account.held -= units,
             }
             if let Some((rate, now)) = self.quota.rate().zip(charged_at) {
-                account.log.get_or_insert_default().charge(rate, request.permits, now);
+                account.details().log.charge(rate, request.permits, now);
             }
-            while let Some(first) = account.waiters.first_entry()
+            if standing == Standing::Abandoned {
+                // Those that had begun to time out may have hope again.
+                account.details().abandoned -= units;
+                wakers.extend(account.wakers());
+            }
+            while let Some(first) = account.details.as_mut().and_then(|it| it.waiters.first_entry())
                 && first.get().0 <= self.capacity() - account.held
             {
                 let (units, waker) = first.remove();
                 (account.held, state.waiting) = (account.held + units, state.waiting - 1);
                 wakers.push(waker);
             }
-            if standing == Standing::Abandoned {
-                // Those that had begun to time out may have hope again.
-                wakers.extend(account.waiters.values().map(|(_, waker)| waker.clone()));
-            }
-            if account.is_unused() && !account.expiring {
-                match self.quota.rate().and_then(|rate| account.log.as_ref()?.expires_at(rate)) {
-                    Some(at) => {
-                        account.expiring = true;
-                        state.expiring.push_back((at, request.key));
-                    }
+            if account.is_unused() {
+                match self.quota.rate().and_then(|rate| account.expires_at(rate)) {
+                    Some(_) if std::mem::replace(&mut account.details().expiring, true) => {}
+                    Some(at) => state.expiring.push_back((at, request.key)),
                     None => drop(entry.remove()),
                 }
             }
@@ -237,15 +239,31 @@ impl Ledger {
         request.standing = Standing::Abandoned;
         self.edit(|state, wakers| {
             let account = state.accounts.entry(request.key).or_default();
-            account.abandoned += self.quota.units(request.permits);
-            wakers.extend(account.waiters.values().map(|(_, waker)| waker.clone()));
+            account.details().abandoned += self.quota.units(request.permits);
+            wakers.extend(account.wakers());
         });
     }
 }
 
 impl Account {
     fn is_unused(&self) -> bool {
-        self.held == 0 && self.waiters.is_empty()
+        self.held == 0 && !self.has_waiters()
+    }
+
+    fn has_waiters(&self) -> bool {
+        self.details.as_ref().is_some_and(|details| !details.waiters.is_empty())
+    }
+
+    fn details(&mut self) -> &mut Details {
+        self.details.get_or_insert_default()
+    }
+
+    fn wakers(&mut self) -> impl Iterator<Item = Waker> {
+        self.details().waiters.values().map(|(_, waker)| waker.clone())
+    }
+
+    fn expires_at(&self, rate: &Rate) -> Option<Instant> {
+        self.details.as_ref()?.log.expires_at(rate)
     }
 }
 
@@ -258,14 +276,8 @@ impl State {
             && let Some((_, key)) = self.expiring.pop_front_if(|(at, _)| *at <= now)
         {
             let Entry::Occupied(mut entry) = self.accounts.entry(key) else { continue };
-            match entry
-                .get()
-                .log
-                .as_ref()
-                .and_then(|log| log.expires_at(rate))
-                .filter(|&at| at > now)
-            {
-                _ if !entry.get().is_unused() => entry.get_mut().expiring = false,
+            match entry.get().expires_at(rate).filter(|&at| at > now) {
+                _ if !entry.get().is_unused() => entry.get_mut().details().expiring = false,
                 Some(at) => self.expiring.push_back((at, key)),
                 None => drop(entry.remove()),
             }

@@ -50,7 +50,7 @@ pub(super) fn fill_batch<'a, T: Send + 'static, U: Send + 'static>(
                 batch.push(span, items.pop_front().expect("an item for each span"), Some(permit));
             }
             Answer::Refused(wait) => {
-                state.queue.insert(span, &mut items);
+                state.queue.put_back(span, &mut items);
                 state.key_waits.insert(span.key, wait);
             }
         }

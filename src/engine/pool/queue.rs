@@ -8,11 +8,11 @@ use crate::engine::scheduler::Span;
 use crate::engine::{Chunk, discard};
 
 pub(super) struct Queue<T> {
-    /// Items that are taken oldest first: runs of consecutive ones, each with its first place.
+    /// Runs of consecutive items, oldest first, each with its first place.
     runs: VecDeque<(u64, Chunk<T>)>,
     /// The buffer of the last run that was used up.
     spare: Chunk<T>,
-    /// Items that are routed by key, and so taken in any order.
+    /// If items are routed by key: those that a later one has passed, and those that were put back.
     routed: Option<FxHashMap<u64, T>>,
 }
 
@@ -21,11 +21,16 @@ impl<T> Queue<T> {
         Self { runs: VecDeque::new(), spare: Chunk::new(), routed: routed.then(FxHashMap::default) }
     }
 
+    /// As [`insert`](Self::insert), for items that had been taken.
+    pub(super) fn put_back(&mut self, span: Span, items: &mut Chunk<T>) {
+        match &mut self.routed {
+            Some(routed) => routed.extend((span.seq..).zip(items.take(span.len))),
+            None => self.insert(span, items),
+        }
+    }
+
     /// Takes the items of `span` from the front of `items`.
     pub(super) fn insert(&mut self, span: Span, items: &mut Chunk<T>) {
-        if let Some(routed) = &mut self.routed {
-            return routed.extend((span.seq..).zip(items.take(span.len)));
-        }
         let place = self.runs.partition_point(|(start, _)| *start < span.seq);
         let continued = |(start, run): &(u64, Chunk<T>)| start + run.len() as u64 == span.seq;
         let index = if place > 0 && continued(&self.runs[place - 1]) {
@@ -52,8 +57,19 @@ impl<T> Queue<T> {
     }
 
     pub(super) fn take_routed(&mut self, seq: u64) -> T {
-        let item = self.routed.as_mut().and_then(|routed| routed.remove(&seq));
-        item.expect("the scheduler knows what is queued")
+        let routed = self.routed.get_or_insert_default();
+        while let Some((start, run)) = self.runs.front_mut().filter(|(start, _)| *start <= seq) {
+            let (place, item) = (*start, run.pop_front().expect("no run is empty"));
+            *start += 1;
+            if let Some((_, used)) = self.runs.pop_front_if(|(_, run)| run.is_empty()) {
+                self.spare = used;
+            }
+            if place == seq {
+                return item;
+            }
+            routed.insert(place, item);
+        }
+        routed.remove(&seq).expect("the scheduler knows what is queued")
     }
 }
 

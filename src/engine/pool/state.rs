@@ -139,7 +139,7 @@ impl<T, U> State<T, U> {
     ) -> usize {
         let Self { scheduler, queue, results, released, .. } = self;
         batch.drain_input(keep.items, released, |span: Span, items| {
-            queue.insert(span, items);
+            queue.put_back(span, items);
             scheduler.put_back(slot, span);
         });
         let unspent = batch.credit.saturating_sub(keep.credit);

@@ -93,9 +93,7 @@ impl Dispatch {
                     queues[slot].push_back(seq);
                 }
             }
-            Queues::ByPermit(queues) => {
-                (first..).zip(keys).for_each(|(seq, &key)| queues.insert(key, seq));
-            }
+            Queues::ByPermit(queues) => queues.push(first, keys),
         }
     }
 

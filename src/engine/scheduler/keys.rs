@@ -3,6 +3,9 @@
 //! A worker takes a key's first item and asks the limit for its permit. Until it has the answer,
 //! nobody takes the next, so a key's items begin in order. After a refusal the key is blocked
 //! until the limit says otherwise.
+//!
+//! Most items never meet another of their key. So new ones wait in one line, and are sorted into
+//! their key's queue only when a worker comes to them and finds the key in use.
 
 use std::cmp::Reverse;
 use std::collections::hash_map::Entry;
@@ -15,8 +18,10 @@ const KEPT_PER_KEY: usize = 16;
 
 #[derive(Debug, Default)]
 pub(super) struct KeyQueues {
-    /// Each key's index in `queues`.
-    keys: FxHashMap<u64, usize>,
+    /// New items, each before its key. They are younger than all in `queues`.
+    unsorted: VecDeque<(u64, u64)>,
+    /// The keys in use, with their index in `queues`. One that is only being asked for has none.
+    keys: FxHashMap<u64, Option<u32>>,
     queues: Vec<Queue>,
     /// Queues that no key has, kept for their memory.
     unused: Vec<usize>,
@@ -44,8 +49,9 @@ enum State {
 }
 
 impl KeyQueues {
+    /// How many items could be taken, at most.
     pub(super) fn ready(&self) -> usize {
-        self.ready.len()
+        self.ready.len() + self.unsorted.len()
     }
 
     /// How many items are in blocked queues.
@@ -54,16 +60,32 @@ impl KeyQueues {
     }
 
     pub(super) fn front(&self) -> Option<u64> {
-        self.ready.peek().map(|Reverse((seq, _))| *seq)
+        let sorted = self.ready.peek().map(|Reverse((seq, _))| *seq);
+        sorted.or(self.unsorted.front().map(|(seq, _)| *seq))
     }
 
-    pub(super) fn insert(&mut self, key: u64, seq: u64) {
-        let index = *self.keys.entry(key).or_insert_with(|| {
+    pub(super) fn push(&mut self, first: u64, keys: &[u64]) {
+        self.unsorted.extend((first..).zip(keys.iter().copied()));
+    }
+
+    fn index_of(&mut self, key: u64) -> usize {
+        let state = if self.keys.contains_key(&key) {
+            State::Asking { woken: false }
+        } else {
+            State::Ready
+        };
+        let index = self.keys.entry(key).or_default().get_or_insert_with(|| {
             let index = self.unused.pop().unwrap_or(self.queues.len());
             self.queues.resize_with(self.queues.len().max(index + 1), Queue::default);
-            (self.queues[index].key, self.queues[index].state) = (key, State::Ready);
-            index
+            (self.queues[index].key, self.queues[index].state) = (key, state);
+            index as u32
         });
+        *index as usize
+    }
+
+    /// Puts an item that was taken into its key's queue.
+    pub(super) fn insert(&mut self, key: u64, seq: u64) {
+        let index = self.index_of(key);
         let queue = &mut self.queues[index];
         let is_newest = queue.items.back().is_none_or(|&last| last < seq);
         let place = if is_newest {
@@ -87,26 +109,43 @@ impl KeyQueues {
 
     /// The oldest item that can be asked for, after its key. [`answer`](Self::answer) must follow.
     pub(super) fn take(&mut self) -> Option<(u64, u64)> {
-        let Reverse((seq, index)) = self.ready.pop()?;
-        let queue = &mut self.queues[index];
-        queue.items.pop_front();
-        queue.state = State::Asking { woken: false };
-        Some((queue.key, seq))
+        if let Some(Reverse((seq, index))) = self.ready.pop() {
+            let queue = &mut self.queues[index];
+            queue.items.pop_front();
+            queue.state = State::Asking { woken: false };
+            return Some((queue.key, seq));
+        }
+        loop {
+            let (seq, key) = self.unsorted.pop_front()?;
+            if let Entry::Vacant(entry) = self.keys.entry(key) {
+                entry.insert(None);
+                return Some((key, seq));
+            }
+            let index = self.index_of(key);
+            let queue = &mut self.queues[index];
+            queue.items.push_back(seq);
+            self.blocked += usize::from(queue.state == State::Blocked);
+        }
     }
 
     /// An item that was refused must have been inserted again first.
     pub(super) fn answer(&mut self, key: u64, granted: bool) {
         let Entry::Occupied(entry) = self.keys.entry(key) else { return };
-        let queue = &mut self.queues[*entry.get()];
+        let Some(index) = entry.get().map(|index| index as usize) else {
+            entry.remove();
+            return;
+        };
+        let queue = &mut self.queues[index];
         debug_assert!(matches!(queue.state, State::Asking { .. }));
         match queue.items.front() {
             None => {
                 queue.items.shrink_to(KEPT_PER_KEY);
-                self.unused.push(entry.remove());
+                self.unused.push(index);
+                entry.remove();
             }
             Some(&seq) if granted || queue.state == (State::Asking { woken: true }) => {
                 queue.state = State::Ready;
-                self.ready.push(Reverse((seq, *entry.get())));
+                self.ready.push(Reverse((seq, index)));
             }
             Some(_) => {
                 queue.state = State::Blocked;
@@ -117,7 +156,7 @@ impl KeyQueues {
 
     /// The limit may have a permit for `key` now.
     pub(super) fn wake(&mut self, key: u64) {
-        let Some(&index) = self.keys.get(&key) else { return };
+        let Some(index) = self.keys.contains_key(&key).then(|| self.index_of(key)) else { return };
         let queue = &mut self.queues[index];
         match queue.state {
             State::Ready => {}

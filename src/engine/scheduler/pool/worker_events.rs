@@ -93,15 +93,20 @@ impl Scheduler {
             return Claim::Exit;
         }
         let free = places.saturating_sub(load.running);
-        let Some(seq) = front.filter(|&seq| free > 0 && self.holdings.may_begin(seq)) else {
+        let may_begin = free > 0 && front.is_some_and(|seq| self.holdings.may_begin(seq));
+        let taken = if may_begin {
+            self.dispatch.take(slot, self.claim_size(free, load), spans)
+        } else {
+            0
+        };
+        let Some((&Span { seq, .. }, last)) = spans.first().zip(spans.last()) else {
             // If there is more to pull, the plan wakes this worker again at once.
             self.workers.set(slot, if free > 0 { Activity::Idle } else { Activity::Busy });
             self.dispatch.leave_unserved(slot);
             return Claim::Wait;
         };
 
-        let taken = self.dispatch.take(slot, self.claim_size(free, load), spans);
-        let end = spans.last().map_or(seq, |span| span.seq + span.len as u64);
+        let end = last.seq + last.len as u64;
         let credit = if kind.flat { self.grant(seq) } else { 0 };
         let several = taken > 1 || credit > 1;
         let quick = several || !self.is_slow();
