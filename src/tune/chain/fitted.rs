@@ -126,7 +126,7 @@ impl<T: Send + 'static, U: Send + 'static> Fitted<T, U> {
 
     /// The chain as a [`process`](mod@crate::process) step. Each worker gets a copy of the models.
     /// Only `T` and `U` cross, so the items between the parts need no serde.
-    #[cfg(unix)]
+    #[cfg(any(unix, windows))]
     pub fn process_step(&self) -> Step<T, U, kind::Process>
     where
         T: crate::process::Item,
@@ -180,7 +180,7 @@ impl<T, U> fmt::Debug for Fitted<T, U> {
 }
 
 /// The parts on their way to a worker process.
-#[cfg(unix)]
+#[cfg(any(unix, windows))]
 mod worker {
     use serde::{Deserialize, Deserializer, Serialize, Serializer};
 

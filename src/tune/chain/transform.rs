@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::fit::Fit;
 use crate::engine::catch;
 use crate::error::BoxError;
-#[cfg(unix)]
+#[cfg(any(unix, windows))]
 use crate::process::Portable;
 use crate::{Error, ErrorKind, Result, codec};
 
@@ -22,7 +22,7 @@ pub(super) fn reveal<T: 'static>(item: Item) -> T {
 }
 
 /// Makes a transform again in a worker process, from its encoded model.
-#[cfg(unix)]
+#[cfg(any(unix, windows))]
 pub(super) type Rebuild = Portable<Vec<u8>, Result<Arc<dyn Transform>>>;
 
 pub(super) trait Transform: Any + Send + Sync {
@@ -34,7 +34,7 @@ pub(super) trait Transform: Any + Send + Sync {
         Ok(Vec::new())
     }
 
-    #[cfg(unix)]
+    #[cfg(any(unix, windows))]
     fn rebuild(&self) -> Rebuild;
 }
 
@@ -95,7 +95,7 @@ impl<P: Fit> Transform for Learned<P> {
         encoded.map(|()| bytes).map_err(|error| Error::new(ErrorKind::Codec, error))
     }
 
-    #[cfg(unix)]
+    #[cfg(any(unix, windows))]
     fn rebuild(&self) -> Rebuild {
         match self.is_inverse {
             true => Portable::new(|bytes: Vec<u8>| Self::decode(&bytes, true)),
@@ -116,7 +116,7 @@ impl<A: Send + 'static, B: Send + 'static> Transform for Map<A, B> {
         Some(Arc::new(Map(self.1?, Some(self.0))))
     }
 
-    #[cfg(unix)]
+    #[cfg(any(unix, windows))]
     fn rebuild(&self) -> Rebuild {
         Portable::bind(self.0, |f, _| Ok(Arc::new(Self(f, None)) as _))
     }
@@ -133,7 +133,7 @@ impl<A: 'static, B: Send + 'static, E: Into<BoxError> + 'static> Transform for T
         None
     }
 
-    #[cfg(unix)]
+    #[cfg(any(unix, windows))]
     fn rebuild(&self) -> Rebuild {
         Portable::bind(self.0, |f, _| Ok(Arc::new(Self(f)) as _))
     }
