@@ -83,6 +83,9 @@ mod pages {
     #[doc = include_str!("../docs/remote.md")]
     mod remote {}
     #[cfg(feature = "tune")]
+    #[doc = include_str!("../docs/fit.md")]
+    mod fit {}
+    #[cfg(feature = "tune")]
     #[doc = include_str!("../docs/tune.md")]
     mod tune {}
     #[doc = include_str!("../docs/watching.md")]
