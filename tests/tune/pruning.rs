@@ -30,7 +30,7 @@ watched! {
             let records = if serial { stage.serial() } else { stage }.wait().unwrap();
             assert!(records.iter().map(Record::is_pruned).eq([false, true, true, true]));
             assert!(records[1..].iter().all(|record| record.scores() == [0.0, 1.0, 1.0, 1.0]));
-            assert!(["1", "2", "3"].iter().all(|number| log.count(number) <= 5));
+            assert_eq!(["0", "1", "2", "3"].map(|number| log.count(number)), [6, 4, 4, 4]);
         }
     }
 

@@ -177,9 +177,9 @@ impl Driver {
         if self.options.has_progress && trial.pruned.is_none() {
             trial.pruned =
                 self.with_session(|session| session.report(trial.number, score, Last::Possibly))?;
-        }
-        if trial.pruned.is_some() {
-            self.options.cancelled.lock().push(seq);
+            if trial.pruned.is_some() {
+                self.options.cancelled.lock().push(seq);
+            }
         }
         self.running.insert(seq, trial);
         Ok(())
