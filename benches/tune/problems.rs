@@ -14,8 +14,9 @@ pub(crate) struct Problem {
     pub(crate) epochs: usize,
 }
 
-/// The width of TPE's kernels was chosen on the first two, and no constant on the others.
-pub(crate) const PROBLEMS: [Problem; 8] = [
+/// The width of TPE's kernels was chosen on the first two, and the rule of halving on curves like
+/// those of `Power-law` and `Slow-start`. No constant was chosen on the others.
+pub(crate) const PROBLEMS: [Problem; 9] = [
     Problem {
         name: "Branin",
         space: branin_space,
@@ -52,6 +53,7 @@ pub(crate) const PROBLEMS: [Problem; 8] = [
         scores: |s| one(conditional(s)),
         epochs: 1,
     },
+    Problem { name: "Power-law", space: || cube(3, 0.0, 1.0), scores: power_law, epochs: EPOCHS },
     Problem { name: "Ridge", space: ridge_space, scores: ridge, epochs: EPOCHS },
     Problem { name: "Slow-start", space: || cube(3, 0.0, 1.0), scores: slow_start, epochs: EPOCHS },
 ];
@@ -136,6 +138,13 @@ fn six_hump_camel(x: f64, y: f64) -> f64 {
     (4.0 - 2.1 * x * x + x.powi(4) / 3.0) * x * x + x * y + (4.0 * y * y - 4.0) * y * y
 }
 
+/// The best case for a pruner: the curves never cross.
+fn power_law(sample: &Sample) -> Scores {
+    let x = point(sample, "");
+    let floor = 0.3 + (x[0] - 0.3).powi(2) + (x[1] - 0.6).powi(2) + (x[2] - 0.5).powi(2);
+    Box::new((1..=EPOCHS).map(move |epoch| floor + 1.0 / (epoch as f64).sqrt()))
+}
+
 fn ridge_space() -> Space {
     Space::new()
         .add("rate", Distribution::real(1e-3..=10.0).log())
@@ -166,7 +175,7 @@ fn ridge(sample: &Sample) -> Scores {
     }))
 }
 
-/// What no pruner can do well: the faster a trial starts, the worse it ends.
+/// The worst case for a pruner: the faster a trial starts, the worse it ends.
 fn slow_start(sample: &Sample) -> Scores {
     let x = point(sample, "");
     let speed = 10f64.powf(2.0 * x[0] - 2.0);

@@ -66,6 +66,12 @@ def conditional(settings):
     yield score + (math.log10(settings["rate"]) - best_exponent) ** 2 / 10
 
 
+def power_law(settings):
+    x, y, z = point(settings)
+    for epoch in range(1, EPOCHS + 1):
+        yield 0.3 + (x - 0.3) ** 2 + (y - 0.6) ** 2 + (z - 0.5) ** 2 + 1 / math.sqrt(epoch)
+
+
 def ridge(settings):
     rate, momentum, decay = settings["rate"], settings["momentum"], settings["decay"]
     weights, speeds = [0.0] * 12, [0.0] * 12
@@ -98,6 +104,7 @@ PROBLEMS = {
     "Styblinski-Tang-5": once(styblinski_tang),
     "Ackley-6": once(ackley),
     "Conditional": conditional,
+    "Power-law": power_law,
     "Ridge": ridge,
     "Slow-start": slow_start,
 }
