@@ -31,7 +31,7 @@ pub(super) fn default_stack_size() -> usize {
 /// The runtime of the stages that are not first read inside one.
 pub(crate) fn shared() -> Result<&'static Handle> {
     let mut shared = SHARED.lock().unwrap_or_else(PoisonError::into_inner);
-    let pid = PROCESS.load(Relaxed);
+    let pid = std::process::id();
     if let Some((_, runtime)) = shared.filter(|(owner, _)| *owner == pid) {
         return Ok(runtime.handle());
     }

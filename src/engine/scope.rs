@@ -119,7 +119,8 @@ impl Scope {
         let children = state.children.clone();
         drop(state);
         wakers.into_iter().for_each(Waker::wake);
-        children.iter().filter(|(_, owned)| *owned).for_each(|(child, _)| child.end_within(most));
+        let ending = children.iter().filter(|(child, owned)| *owned || child.is_stopped());
+        ending.for_each(|(child, _)| child.end_within(most));
     }
 
     /// Calls `waker` whenever the scope has stopped and its deadline comes closer.
@@ -142,9 +143,13 @@ impl Scope {
         }
     }
 
-    /// Stops the scope because nobody needs its results.
+    /// Stops the scope because nobody needs its results. If that is through a `cancel_on`
+    /// downstream, the running items finish here too.
     pub(crate) fn cancel(&self) {
-        self.stop(None, false);
+        let parents = self.0.state.lock().parents.clone();
+        let finishing =
+            parents.iter().filter_map(Weak::upgrade).any(|parent| Self(parent).is_finishing());
+        self.stop(None, finishing);
     }
 
     fn stop(&self, error: Option<Error>, finishing: bool) {
@@ -327,7 +332,7 @@ impl Scope {
         let mut scopes = vec![self.clone()];
         while let Some(scope) = scopes.pop() {
             let mut state = scope.0.state.lock();
-            let patient = state.grace.is_some() || scope.is_finishing();
+            let patient = state.grace.is_some() || self.is_finishing();
             let functions = if patient { state.holds[Pending::Function as usize] } else { 0 };
             if state.holds[Pending::Hook as usize] + functions > 0 {
                 if !state.on_settled.iter().any(|old| old.will_wake(waker)) {

@@ -110,7 +110,7 @@ impl<T: Send> Pull<T> for Latest<T> {
         let fed = fed.transpose()?;
 
         let mut buffer = self.buffer.lock();
-        // No loans: they would go stale.
+        // No read-ahead: it would go stale.
         let given = out.take_from(&mut buffer.items, demand.most());
         self.context.meter.items_out.add(given);
         self.context.meter.finished.add(given);

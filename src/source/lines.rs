@@ -223,7 +223,7 @@ impl Pull<String> for Lines {
             (self.text, self.at) = (self.pulled.pop_front().unwrap_or_default(), 0);
             self.blocks.take_if(|_| flow == Flow::End);
         }
-        // A loan cannot be called in, and would be run after a drain.
+        // Read-ahead cannot be taken back, and would be run after a drain.
         let most = if self.context.env.may_drain { demand.most() } else { demand.with_spare() };
         let before = out.len();
         out.extend(std::iter::from_fn(|| self.next_line()).take(most));

@@ -28,7 +28,7 @@ impl<I: Iterator + Send> Pull<I::Item> for Memory<I> {
         if self.context.scope.is_draining() {
             return Ok(Flow::End);
         }
-        // A loan cannot be called in, and would be run after the drain.
+        // Read-ahead cannot be taken back, and would be run after the drain.
         let most = if self.context.env.may_drain { demand.most() } else { demand.with_spare() };
         let before = out.len();
         self.context.guard(|| out.extend(self.items.by_ref().take(most)))?;

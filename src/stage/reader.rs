@@ -37,6 +37,8 @@ pub(super) struct Reader<T> {
     /// The scope has been told that the reader waits.
     waiting: bool,
     in_order: bool,
+    /// Steps were attached later, and their reader decides when to give up on running items.
+    adopted: bool,
     /// A `stop_on` came after the start, so the source does not know that it must not block.
     may_drain: bool,
     inline_tasks: InlineTasks,
@@ -67,6 +69,7 @@ impl<T: Send + 'static> Reader<T> {
             closed: false,
             waiting: false,
             in_order,
+            adopted: false,
             may_drain: false,
             inline_tasks: env.inline_tasks,
             runtime,
@@ -227,7 +230,9 @@ impl<T: Send + 'static> Reader<T> {
 impl<T> Drop for Reader<T> {
     fn drop(&mut self) {
         self.scope.cancel();
-        self.scope.interrupt();
+        if !self.adopted {
+            self.scope.interrupt();
+        }
         discard(self.pull.take());
     }
 }
@@ -236,6 +241,7 @@ impl<T> Drop for Reader<T> {
 impl<T: Send + 'static> Origin for Reader<T> {
     fn launch(mut self: Box<Self>, context: StepContext) -> Result<AnyPull, Stopped> {
         self.may_drain |= context.env.may_drain;
+        self.adopted = true;
         context.scope.adopt(&self.scope, true);
         Ok(AnyPull::from_box(self))
     }

@@ -22,17 +22,23 @@ fn waiting(log: &Log, slow: u64, what: &str, count: usize) -> Step<u64, u64, imp
 
 watched! {
     fn cancel_on_lets_running_items_finish_and_begins_no_other() {
-        let ((log, _folder), token) = (Log::new(), CancellationToken::new());
-        let stage = (0..100) | waiting(&log, 100, "go", 1).workers(3);
-        let stage = stage.cancel_on(token.clone().cancelled_owned()).start();
-        eventually("three items run", || log.count("begun") == 3);
-        token.cancel();
-        let reader = std::thread::spawn(move || stage.wait());
-        // Longer than the grace period, which does not apply.
-        std::thread::sleep(ms(1_500));
-        log.add("go");
-        assert_eq!(reader.join().unwrap().unwrap_err().kind(), ErrorKind::Cancelled);
-        assert_eq!((log.count("begun"), log.count("ended")), (3, 3));
+        let shapes: [fn(Stage<u64>) -> Stage<u64>; 3] = [
+            |stage| stage,
+            |stage| pipeln::concat(stage.broadcast::<2>()),
+            |stage| stage.start() | flow::take(999),
+        ];
+        for shape in shapes {
+            let ((log, _folder), token) = (Log::new(), CancellationToken::new());
+            let stage = shape((0..100) | waiting(&log, 100, "go", 1).workers(3));
+            let (stage, theirs) = (stage.cancel_on(token.clone().cancelled_owned()).start(), log.clone());
+            eventually("three items run", || log.count("begun") == 3);
+            token.cancel();
+            let reader = std::thread::spawn(move || (stage.wait().unwrap_err().kind(), theirs.count("ended")));
+            // Longer than the grace period, which does not apply.
+            std::thread::sleep(ms(1_200));
+            log.add("go");
+            assert_eq!((reader.join().unwrap(), log.count("begun")), ((ErrorKind::Cancelled, 3), 3));
+        }
     }
 
     #[cfg(feature = "checkpoint")]

@@ -20,6 +20,9 @@ pub(super) const GROWTH: usize = 4;
 
 /// How much of the flow a window holds: enough to ride out a few missed wake-ups.
 pub(super) const HORIZON: Duration = Duration::from_millis(6);
+/// If that is less than this many times the smallest window, each item takes its worker about a
+/// millisecond. Such items lose nothing to a wake-up, and may be large.
+pub(super) const SLOW_FLOORS: usize = 3;
 /// Filling the steps downstream looks like a fast flow, so a window earns one place for this many
 /// items that have passed.
 pub(super) const PASSES_PER_PLACE: usize = 8;

@@ -66,7 +66,9 @@ impl Window {
         self.total = self.total.saturating_add(self.passed);
         let earned = self.floor.saturating_add(self.total / PASSES_PER_PLACE);
         let most = earned.min(self.size.saturating_mul(GROWTH)).min(self.ceiling);
-        self.size = fit(HORIZON, self.passed, elapsed).min(most).max(self.floor);
+        let flow = fit(HORIZON, self.passed, elapsed);
+        let is_slow = flow < self.floor.saturating_mul(SLOW_FLOORS);
+        self.size = if is_slow { self.floor } else { flow.min(most).max(self.floor) };
         (self.passed, self.since) = (0, Some(now));
     }
 }

@@ -102,7 +102,7 @@ impl<S: Sides, R: Fn(usize) + Send> Pull<S::Row> for Pairing<S, R> {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<S::Row>, demand: Demand) -> Pulled {
         let mut flow = Flow::More;
         if self.rows.is_empty() {
-            // What waits here is inside the window at the input, so it is no loan.
+            // What waits here is inside the window at the input, so it is not read-ahead.
             let demand = Demand { greedy: demand.greedy, ..Demand::exactly(demand.with_spare()) };
             flow = Flow::End;
             for index in 0..self.sides.count() {
