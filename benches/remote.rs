@@ -78,6 +78,10 @@ async fn work(part: &str, url: &str) -> Result {
     Ok(())
 }
 
+async fn connect_by_hand(url: &str) -> Result<async_nats::Client> {
+    Ok(async_nats::connect(Vec::from_iter(url.split(','))).await?)
+}
+
 /// The same kind of stream as a job's: on disk, and emptied by acknowledgements.
 async fn make_queue_by_hand(client: &async_nats::Client, num_replicas: usize) -> Result {
     let config = stream::Config {
@@ -94,7 +98,7 @@ async fn make_queue_by_hand(client: &async_nats::Client, num_replicas: usize) ->
 
 /// Prefetches, sends results outside JetStream, and waits for no confirmation.
 async fn work_by_hand(url: &str) -> Result {
-    let client = async_nats::connect(url).await?;
+    let client = connect_by_hand(url).await?;
     let queue = jetstream::new(client.clone()).get_stream("hand").await?;
     let durable_name = Some("workers".into());
     let config = pull::Config { durable_name, max_ack_pending: -1, ..Default::default() };
@@ -154,7 +158,7 @@ async fn rate(items: u64, run: impl Future<Output = Result<u64>>) -> Result<f64>
 
 /// The job's stream has as many replicas by default as the broker at `url` has nodes.
 async fn small_items(url: &str, replicas: usize, items: u64) -> Result {
-    let (client, cluster) = (async_nats::connect(url).await?, remote::connect(url).await?);
+    let (client, cluster) = (connect_by_hand(url).await?, remote::connect(url).await?);
     let _ours = Program::start("square", url)?;
     run(&cluster, SQUARE, 1000, 256).await?;
     make_queue_by_hand(&client, replicas).await?;

@@ -9,6 +9,8 @@ use crate::{Error, ErrorKind};
 const WARN_AFTER: Duration = Duration::from_secs(1);
 const WARN_EVERY: Duration = Duration::from_secs(30);
 
+pub(super) const HA_ASSETS: &str = "the server's `max_ha_assets`; see `remote::Options::replicas`";
+
 /// JetStream's error codes.
 pub(super) mod code {
     pub(crate) const ACCOUNT_FULL: u32 = 10002;
@@ -104,19 +106,25 @@ impl Failure {
                 "the account's `max_file` or the server's `max_file_store` must cover the \
                  `max_bytes` of every stream",
             ),
+            code::NO_PEERS if says("miscellaneous") => (Setting, HA_ASSETS),
             code::NO_PEERS | code::NOT_CLUSTERED | code::NO_TIER => {
                 (Setting, "see `remote::Options::replicas` and `max_bytes`")
             }
             code::SUBJECTS_OVERLAP => (Setting, "another stream has the job's `subjects`"),
             code::INVALID_STREAM => (Setting, ""),
             code::CONSUMER_REFUSED if says("update") => (Setting, "delete the consumer `workers`"),
-            _ if says("system limit reached") => (Setting, "the server's `max_ha_assets`"),
+            _ if says("system limit reached") => (Setting, HA_ASSETS),
             _ if status == 400 => (Setting, ""),
             _ => (Other, ""),
         };
         let text =
             if hint.is_empty() { description.into() } else { format!("{description} ({hint})") };
         Self { cause, code: Some(code), text }
+    }
+
+    /// Whether a stream was refused because no node has its `max_bytes` free.
+    pub(super) fn is_lack_of_space(&self) -> bool {
+        self.text.contains("insufficient storage")
     }
 
     /// The error of not being able to do `action` at the broker on `hosts`.

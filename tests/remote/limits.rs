@@ -81,6 +81,7 @@ watched! {
             ("max_subscriptions: 5", RUNS),
             ("max_subscriptions: 2", Err((Config, "`max_subscriptions`"))),
             ("max_control_line: 512", RUNS),
+            ("max_control_line: 64", Err((Config, "`max_control_line`"))),
             ("max_connections: 1", RUNS),
         ];
         on_servers(cases, str::to_owned);
@@ -170,6 +171,7 @@ watched! {
             (r#""max_msgs": 3"#, Err((Failed, "`max_msgs`"))),
             (r#""max_msgs_per_subject": 1"#, Err((Failed, "`max_msgs_per_subject`"))),
             (r#""storage": "memory", "allow_direct": true"#, RUNS),
+            (r#""deny_delete": true"#, RUNS),
             (r#""deny_purge": true, "allow_rollup_hdrs": false"#, Err((Config, "`deny_purge`"))),
             (r#""subjects": ["elsewhere"]"#, Err((Config, "`subjects`"))),
         ];
@@ -213,6 +215,16 @@ watched! {
         assert!(echo().unwrap() == noise(100_000));
         change("subjects", json!(["elsewhere"]));
         assert_error(echo(), Config, "`subjects`");
+    }
+
+    fn a_sealed_stream_is_a_config_error() {
+        let server = Server::start();
+        let probe = server.probe();
+        probe.make_stream("bytes", json!({}));
+        let mut config = probe.stream("pipeln-bytes")["config"].clone();
+        config["sealed"] = true.into();
+        probe.api("STREAM.UPDATE.pipeln-bytes", config);
+        check(&server, Options::new(), Err((Config, "`sealed`")));
     }
 
     fn requests_for_work_that_stay_refused_end_the_worker() {

@@ -5,6 +5,7 @@
 mod common;
 
 mod access;
+mod additions;
 mod batches;
 mod cluster;
 mod example;

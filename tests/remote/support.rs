@@ -6,6 +6,7 @@ use std::sync::{LazyLock, Mutex, Once};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use async_nats::Request;
 use futures::StreamExt;
 use futures::future::{AbortHandle, abortable};
 use pipeln::remote::{Cluster, Job, Options, Serve};
@@ -88,8 +89,14 @@ pub struct Probe(pub async_nats::Client);
 impl Probe {
     pub fn api(&self, subject: &str, request: Value) -> Value {
         let request = if request.is_null() { String::new() } else { request.to_string() };
-        let reply = block_on(self.0.request(format!("$JS.API.{subject}"), request.into()));
-        serde_json::from_slice(&reply.unwrap().payload).unwrap()
+        let ask = |_| {
+            let request = Request::new()
+                .payload(request.clone().into())
+                .timeout(Some(Duration::from_secs(1)));
+            block_on(self.0.send_request(format!("$JS.API.{subject}"), request)).ok()
+        };
+        // A cluster drops requests while it elects a leader.
+        serde_json::from_slice(&(0..30).find_map(ask).expect("no answer").payload).unwrap()
     }
 
     pub fn stream(&self, name: &str) -> Value {

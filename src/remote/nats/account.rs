@@ -34,6 +34,7 @@ struct Tier {
 struct Limits {
     max_memory: i64,
     max_storage: i64,
+    max_streams: i64,
 }
 
 impl Account {
@@ -57,6 +58,10 @@ impl Account {
                 found => return Ok(found.unwrap_or_default()),
             }
         }
+    }
+
+    pub(super) fn limits_streams(&self) -> bool {
+        self.limits.max_streams > 0
     }
 
     /// The most bytes that a stream of this sort could hold.

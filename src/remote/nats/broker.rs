@@ -9,13 +9,13 @@ use std::time::{Duration, Instant};
 
 use async_nats::Client;
 use tokio::runtime::{Builder, Handle};
-use tokio::sync::{broadcast, oneshot};
+use tokio::sync::{Notify, broadcast, oneshot};
 
 use super::account::Account;
 use super::address::Address;
 use super::events::{self, Events};
 use super::requests::{Api, Requests};
-use crate::engine::StepContext;
+use crate::engine::{Scope, StepContext, wake_fn};
 use crate::remote::options::Options;
 use crate::{Error, Result};
 
@@ -115,7 +115,7 @@ impl Broker {
     ) {
         let outcome = tokio::select! {
             biased;
-            () = context.scope.token().cancelled() => Ok(()),
+            () = interrupted(&context.scope) => Ok(()),
             error = self.denial(job) => Err(error),
             error = self.limit_passed() => Err(error),
             error = self.outage(job) => Err(error),
@@ -146,10 +146,13 @@ impl Broker {
     /// The broker does not say whose message or subscription it has dropped, so this ends all that
     /// use the connection.
     async fn limit_passed(&self) -> Error {
-        let mut state = self.events.state.subscribe();
-        let passed = state.wait_for(|state| state.limit.is_some()).await;
-        let limit = passed.ok().and_then(|state| state.limit);
-        events::limit_passed(limit.unwrap_or_default(), &self.hosts)
+        let mut limits = self.events.limits.subscribe();
+        loop {
+            // It can only lag, as `self` has the sender.
+            if let Ok(limit) = limits.recv().await {
+                return events::limit_passed(limit, &self.hosts);
+            }
+        }
     }
 
     async fn denial(&self, job: &str) -> Error {
@@ -175,6 +178,17 @@ impl Broker {
         if self.up_since().is_some() {
             let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, sent).await;
         }
+    }
+}
+
+/// Ends once the scope has stopped, and does not leave its running items to finish.
+async fn interrupted(scope: &Scope) {
+    scope.token().cancelled().await;
+    let changed = Arc::new(Notify::new());
+    let theirs = changed.clone();
+    scope.on_interrupt(wake_fn(move || theirs.notify_one()));
+    while scope.is_finishing() {
+        changed.notified().await;
     }
 }
 

@@ -7,7 +7,7 @@ use serde_json::{Map, Value, json};
 
 use super::account::limit_of;
 use super::requests::Api;
-use crate::remote::failure::{Failure, code};
+use crate::remote::failure::{Failure, HA_ASSETS, code};
 
 pub(super) const NAME: &str = "workers";
 /// The requests for work that may be open at once. A machine has up to one for each idle worker.
@@ -70,7 +70,13 @@ impl Consumer {
             return Ok(old);
         }
         let call = format!("CONSUMER.CREATE.{stream}.{NAME}");
-        api.call(&call, &json!({ "stream_name": stream, "config": config })).await
+        let made = api.call(&call, &json!({ "stream_name": stream, "config": config })).await;
+        made.map_err(|failure| match failure.code {
+            Some(code::SERVER_FULL) => {
+                Failure::setting(format!("insufficient resources ({HA_ASSETS})"))
+            }
+            _ => failure,
+        })
     }
 
     pub(super) fn limits(&self) -> ConsumerLimits {

@@ -25,24 +25,24 @@ pub(super) struct ConnectionState {
     pub(super) up: bool,
     pub(super) since: Instant,
     pub(super) login_refused: bool,
-    /// A limit of the connection's that was passed, which the broker tells only the connection.
-    pub(super) limit: Option<&'static str>,
 }
 
 pub(super) struct Events {
     pub(super) state: watch::Sender<ConnectionState>,
     /// What the broker said when it denied a subject.
     pub(super) denials: broadcast::Sender<String>,
+    /// The limits that the connection has passed.
+    pub(super) limits: broadcast::Sender<&'static str>,
     pub(super) requests: Arc<Mutex<OpenRequests>>,
 }
 
 impl Events {
     pub(super) fn new() -> Self {
-        let state =
-            ConnectionState { up: true, since: Instant::now(), login_refused: false, limit: None };
+        let state = ConnectionState { up: true, since: Instant::now(), login_refused: false };
         Self {
             state: watch::Sender::new(state),
             denials: broadcast::Sender::new(16),
+            limits: broadcast::Sender::new(1),
             requests: Arc::default(),
         }
     }
@@ -66,10 +66,12 @@ impl Events {
     }
 
     fn set_up(&self, up: bool) {
-        let old = *self.state.borrow();
-        if old.up != up {
-            let new = ConnectionState { up, since: Instant::now(), login_refused: false, ..old };
-            self.state.send_replace(new);
+        if self.state.borrow().up != up {
+            self.state.send_replace(ConnectionState {
+                up,
+                since: Instant::now(),
+                login_refused: false,
+            });
         }
     }
 
@@ -82,7 +84,7 @@ impl Events {
                 .fail(named, &Failure::setting(format!("it denied access: {text}")));
             let _ = self.denials.send(text);
         } else if let Some(limit) = limit_in(&lower) {
-            self.state.send_modify(|state| state.limit = Some(limit));
+            let _ = self.limits.send(limit);
         }
     }
 }
@@ -98,6 +100,7 @@ pub(super) fn is_needed_by(job: &str, denial: &str) -> bool {
     let named =
         text.contains(&format!("pipeln.{job}.")) || text.split(['.', '"']).any(names_stream);
     let optional = [".direct.get.", ".stream.msg.delete.", ".stream.msg.get.pipeln-"];
+    let named = named && !text.contains(".space_pipeln-");
     text.contains("_inbox.")
         || named && !optional.iter().any(|call| text.contains(&format!(".api{call}")))
 }

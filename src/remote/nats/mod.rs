@@ -8,6 +8,7 @@ mod address;
 mod broker;
 mod consumer;
 mod events;
+mod free_space;
 mod objects;
 mod queue;
 mod removal;
@@ -16,6 +17,7 @@ mod streams;
 
 pub(super) use broker::{Broker, unique};
 pub(super) use consumer::ConsumerLimits;
+pub(super) use free_space::FreeSpace;
 pub(super) use objects::ObjectStore;
 pub(super) use queue::{Queue, QueueLimits, QueueState};
 pub(super) use requests::{Request, read_publish_ack};

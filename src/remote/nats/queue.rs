@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::broker::Broker;
 use super::consumer::{self, Consumer, ConsumerLimits};
-use super::streams::{Stream, StreamConfig};
+use super::streams::{Stream, StreamInfo};
 use crate::remote::failure::{Cause, Failure, FailureStreak};
 use crate::{Error, Result};
 
@@ -32,6 +32,7 @@ pub(crate) struct QueueLimits {
     pub(crate) max_messages: u64,
     /// The bytes of all messages.
     pub(crate) capacity: u64,
+    pub(crate) clustered: bool,
 }
 
 /// What the queue holds.
@@ -90,11 +91,13 @@ impl Queue {
 
     /// Makes the stream, unless it exists.
     pub(crate) async fn ensure_stream(&self) -> Result<QueueLimits, Failure> {
-        Ok(self.limits(&self.stream.ensure(&self.broker, None).await?.config))
+        Ok(self.limits(&self.stream.ensure(&self.broker, None).await?))
     }
 
-    fn limits(&self, config: &StreamConfig) -> QueueLimits {
+    fn limits(&self, info: &StreamInfo) -> QueueLimits {
+        let config = &info.config;
         QueueLimits {
+            clustered: info.is_clustered(),
             max_message: config.max_message(&self.broker),
             max_messages: config.max_kept(),
             capacity: config.capacity(&self.broker),
@@ -122,7 +125,7 @@ impl Queue {
         // The stream may keep a message that its consumer is done with, and will never deliver.
         let deliverable = consumer.map_or(u64::MAX, |consumer| consumer.unfinished());
         Ok(QueueState {
-            limits: self.limits(&info.config),
+            limits: self.limits(&info),
             span: info.state.first_seq..=info.state.last_seq,
             of_run: deliverable.min(info.state.subjects.values().sum()),
             runs: info.state.num_subjects,

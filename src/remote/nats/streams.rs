@@ -16,7 +16,7 @@ use crate::remote::failure::{Cause, Failure, code};
 /// How long the broker keeps work and objects. A pipeline that is still alive sends them again.
 const EXPIRY: Duration = Duration::from_secs(3600);
 /// The fewest replicas of which a majority outlives any one node.
-const REPLICAS: usize = 3;
+pub(super) const REPLICAS: usize = 3;
 /// How long a cluster that has just started may take to count its nodes.
 const PEERS_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -61,6 +61,13 @@ pub(super) struct StreamState {
 struct ClusterInfo {
     name: String,
     leader: String,
+}
+
+impl StreamInfo {
+    pub(super) fn is_clustered(&self) -> bool {
+        // A leaf node by itself gives its own name as its cluster's.
+        !self.cluster.name.is_empty() && self.cluster.name != self.cluster.leader
+    }
 }
 
 impl StreamConfig {
@@ -220,11 +227,10 @@ impl Stream {
         Err(Failure::setting(format!("the stream `{}` {fault}", self.name)))
     }
 
-    fn warn(&self, StreamInfo { config, cluster, .. }: &StreamInfo, wanted: Option<usize>) {
+    fn warn(&self, info: &StreamInfo, wanted: Option<usize>) {
+        let config = &info.config;
         let (job, stream, replicas) = (self.job, &self.name, config.num_replicas);
-        // A leaf node by itself gives its own name as its cluster's.
-        let clustered = !cluster.name.is_empty() && cluster.name != cluster.leader;
-        if clustered && replicas < wanted.unwrap_or(REPLICAS).min(REPLICAS) {
+        if info.is_clustered() && replicas < wanted.unwrap_or(REPLICAS).min(REPLICAS) {
             let count = if replicas == 1 { "one replica" } else { "two replicas" };
             tracing::warn!(
                 target: "pipeln", job, stream,

@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 const BATCH_TIME: Duration = Duration::from_millis(2);
 const MAX_ITEMS: usize = 128;
 pub(super) const MAX_BYTES: usize = 64 << 10;
+/// A batch that is not full waits for the message before it to be confirmed, but no longer than this.
+pub(super) const MAX_DELAY: Duration = Duration::from_millis(1);
 /// Items go singly for this long after any sign of a worker that cannot read a batch.
 const SINGLY_FOR: Duration = Duration::from_secs(30);
 

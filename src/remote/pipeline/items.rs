@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::results::{ItemEvent, ResultSender};
-use super::tracker::Tracker;
+use super::tracker::{Holder, Outcome, Tracker};
 use super::window::{Cost, SendWindow};
-use crate::Result;
 use crate::remote::nats::QueueState;
+use crate::remote::wire::{BATCH_ID, Decision, Ending, Entry};
+use crate::{Error, ErrorKind, Result};
 
 /// After this long without news of an item, the broker is asked whether it still has it.
 pub(super) const QUIET: Duration = Duration::from_secs(2);
@@ -133,6 +134,57 @@ impl Items {
         }
     }
 
+    /// Acts on one entry of a report.
+    pub(super) fn decide(
+        &mut self,
+        id: u64,
+        entry: Entry,
+        by: Holder,
+        up_since: Instant,
+        now: Instant,
+    ) -> Decision {
+        let Some(item) = self.by_id.get_mut(&id) else {
+            if id & BATCH_ID != 0 {
+                self.unbatch(id & !BATCH_ID);
+            }
+            return Decision::Settled;
+        };
+        let outcome = match entry {
+            Entry::Claim { delivery, alone } => {
+                item.tracker.claimed(by, (delivery, alone), up_since, now)
+            }
+            Entry::Progress(progress) => {
+                let is_last = matches!(progress.ending, Some(Ending::Done | Ending::Failed(..)));
+                if is_last && item.object.is_some() {
+                    item.tracker.sender.hold();
+                }
+                item.tracker.progressed(by, progress, now)
+            }
+            Entry::Returned { delivery } => {
+                if item.in_batch {
+                    item.tracker.returned(delivery);
+                    self.send_again(id);
+                }
+                return Decision::Settled;
+            }
+        };
+        match outcome {
+            Outcome::Open(decision) => return decision,
+            Outcome::Parked => self.park(id),
+            Outcome::Over(outcome) => self.end(id, outcome),
+        }
+        Decision::Settled
+    }
+
+    /// Sends singly the items of a batch that a worker could not read.
+    fn unbatch(&mut self, batch: u64) {
+        let inside = self.find(|item| match item.location {
+            Location::Sent(number) | Location::Queued { number, .. } => number == batch,
+            _ => false,
+        });
+        inside.into_iter().for_each(|id| self.send_again(id));
+    }
+
     /// The queued items and where they are, to compare with what the broker says afterwards.
     pub(super) fn queued(&self) -> Vec<(u64, Location)> {
         let all = self.by_id.iter().map(|(id, item)| (*id, item.location));
@@ -158,6 +210,19 @@ impl Items {
             self.by_id[id].is_quiet(now) && (lacks_some || message_in_span(location).is_none())
         });
         queued.into_iter().map(|(id, _)| id).collect()
+    }
+
+    /// Ends the items that no worker is known to be running. Those that were sent are spared until
+    /// workers have `had_time` to speak of them.
+    pub(super) fn cancel_idle(&mut self, had_time: bool, now: Instant) {
+        let is_idle = |item: &Item| match item.location {
+            _ if item.tracker.has_holder() => item.tracker.is_silent(QUIET, now),
+            Location::Sent(_) | Location::Queued { .. } => had_time,
+            Location::Due | Location::Uploading | Location::Parked => true,
+        };
+        for id in self.find(is_idle) {
+            self.end(id, Err(Error::new(ErrorKind::Cancelled, "the pipeline was cancelled")));
+        }
     }
 
     /// Takes back the newest objects that no worker has spoken of, until the run is within its

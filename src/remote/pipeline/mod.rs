@@ -2,9 +2,11 @@
 
 mod batching;
 mod items;
+mod node_space;
 mod publishes;
 mod results;
 mod run;
+mod sender;
 mod state;
 mod tracker;
 mod window;
@@ -35,7 +37,8 @@ use run::Command;
 #[cfg(test)]
 pub(super) use {
     results::{ResultReceiver, channel},
-    state::{Action, RunState, Settings},
+    sender::Action,
+    state::{RunState, Settings},
 };
 
 pub(super) struct RemoteWork {

@@ -37,6 +37,11 @@ impl Publishes {
         self.open.is_empty()
     }
 
+    /// When the newest of them was sent.
+    pub(super) fn last_sent(&self) -> Option<Instant> {
+        self.open.last_key_value().map(|(_, publish)| publish.sent)
+    }
+
     /// Notes a message with these items, under the [next number](Self::next_number).
     pub(super) fn add(&mut self, ids: Vec<u64>, bytes: usize, now: Instant) {
         self.bytes += bytes as u64;

@@ -12,12 +12,13 @@ use tokio::task::JoinSet;
 
 use super::items::Orphan;
 use super::results::ResultSender;
-use super::state::{ACTION, Action, RunState, Settings};
+use super::sender::Action;
+use super::state::{ACTION, RunState, Settings};
 use super::window::Cost;
 use crate::Result;
-use crate::engine::StepContext;
+use crate::engine::{Scope, StepContext};
 use crate::remote::failure::{Cause, Failure};
-use crate::remote::nats::{self, Broker, ObjectStore, Queue, QueueState, Request};
+use crate::remote::nats::{self, Broker, FreeSpace, ObjectStore, Queue, QueueState, Request};
 use crate::remote::wire::{self, Answer, Assembled, Assembler, Body, Notice, Part, Report};
 
 /// How long to wait for what is only tidiness or a warning.
@@ -49,7 +50,7 @@ pub(super) fn start(
         let mut run = None;
         let work = async {
             let opened = Run::open(Queue::new(broker.clone(), job), timeout).await?;
-            run.insert(opened).work(&mut commands).await
+            run.insert(opened).work(&mut commands, &context.scope).await
         };
         broker.supervise(job, &context, work).await;
         if let Some(run) = run {
@@ -79,6 +80,8 @@ struct Run {
 enum Done {
     Upload(u64, Cost, Result<String, Failure>),
     Removal(Cost),
+    Purge,
+    Measurement(Result<FreeSpace, Failure>),
     Download(Subject, Option<Duration>, Option<Bytes>),
     Audit { state: Result<QueueState, Failure>, unserved: bool },
 }
@@ -108,13 +111,21 @@ impl Run {
         })
     }
 
-    async fn work(&mut self, commands: &mut mpsc::UnboundedReceiver<Command>) -> Result<()> {
+    async fn work(
+        &mut self,
+        commands: &mut mpsc::UnboundedReceiver<Command>,
+        scope: &Scope,
+    ) -> Result<()> {
+        let mut stopped = pin!(scope.token().cancelled());
         let (mut batch, mut timer) = (Vec::new(), pin!(tokio::time::sleep(Duration::ZERO)));
         loop {
             let now = Instant::now();
             let actions = self.state.poll(self.queue.broker.up_since(), now);
             for action in actions.map_err(|failure| self.queue.error(ACTION, failure))? {
                 self.perform(action).await;
+            }
+            if self.state.is_finished() {
+                return Ok(());
             }
             let deadline = self.state.deadline(now).into();
             if timer.deadline() != deadline {
@@ -138,6 +149,7 @@ impl Run {
                 Some(report) = self.reports.next() => self.receive(report).await?,
                 Some(ack) = self.publish_acks.next() => self.confirm(ack),
                 Some(Ok(done)) = self.tasks.join_next() => self.finish(done).await?,
+                () = &mut stopped, if !self.state.is_finishing() => self.let_finish().await,
                 () = &mut timer => self.parts.drop_abandoned(Instant::now()),
             }
         }
@@ -164,12 +176,34 @@ impl Run {
             Action::Audit { look_for_workers } => {
                 self.tasks.spawn(audit(self.queue.clone(), self.id, look_for_workers));
             }
+            Action::Measure => {
+                let Queue { broker, job, .. } = self.queue.clone();
+                // Not among the tasks that are aborted, as it has a stream to delete.
+                let task = tokio::spawn(async move { FreeSpace::measure(&broker, job).await });
+                self.tasks.spawn(
+                    task.map(|free| Done::Measurement(free.unwrap_or(Ok(FreeSpace::AMPLE)))),
+                );
+            }
             Action::Withdraw(ids) => {
                 for ids in ids.chunks(MAX_WITHDRAWN) {
                     self.notify(Notice::Withdrawn(self.id, ids.into())).await;
                 }
             }
         }
+    }
+
+    /// After `cancel_on`. A worker goes on with an item whose message is removed.
+    async fn let_finish(&mut self) {
+        self.state.finish(Instant::now());
+        self.notify(Notice::Finishing(self.id)).await;
+        let (queue, run, seqs) = (self.queue.clone(), self.id, self.queued_seqs());
+        self.tasks.spawn(async move { queue.remove(run, &seqs).map(|()| Done::Purge).await });
+    }
+
+    /// A broker that came back with an empty store has given the same numbers to other work.
+    fn queued_seqs(&self) -> Vec<u64> {
+        let same_store = self.queue.broker.up_since().is_some_and(|since| since <= self.opened);
+        if same_store { self.state.queued_seqs() } else { Vec::new() }
     }
 
     async fn notify(&self, notice: Notice) {
@@ -235,6 +269,8 @@ impl Run {
     async fn finish(&mut self, done: Done) -> Result<()> {
         match done {
             Done::Upload(id, cost, name) => self.state.uploaded(id, cost, name, Instant::now()),
+            Done::Measurement(free) => self.state.measured(free, Instant::now()),
+            Done::Purge => {}
             Done::Removal(cost) => self.state.removed(cost),
             Done::Download(reply, time, Some(body)) => self.answer(Some(reply), time, body).await?,
             Done::Download(reply, _, None) => self.ask_again(reply).await,
@@ -264,10 +300,7 @@ impl Run {
             }
         };
         let _ = tokio::time::timeout(BRIEFLY, stored).await;
-        // A broker that came back with an empty store has given the same numbers to other work.
-        let same_store = self.queue.broker.up_since().is_some_and(|since| since <= self.opened);
-        let seqs = if same_store { self.state.queued_seqs() } else { Vec::new() };
-        self.queue.remove(self.id, &seqs).await;
+        self.queue.remove(self.id, &self.queued_seqs()).await;
     }
 }
 

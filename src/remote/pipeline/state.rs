@@ -8,33 +8,20 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::batching::{self, Batching};
 use super::items::{Items, Location, Orphan, QUIET};
-use super::publishes::Publishes;
 use super::results::ResultSender;
-use super::tracker::{Holder, Outcome};
+use super::sender::{Action, Sender};
+use super::tracker::Holder;
 use super::window::{Cost, SendWindow};
 use crate::Error;
 use crate::remote::failure::{Cause, Failure, FailureStreak};
-use crate::remote::nats::{QueueLimits, QueueState};
-use crate::remote::wire::{self, Answer, BATCH_ID, Batch, Decision, Ending, Entry, Report, Work};
+use crate::remote::nats::{FreeSpace, QueueLimits, QueueState};
+use crate::remote::wire::{self, Answer, Decision, Entry, Report, Work};
 
 pub(crate) const ACTION: &str = "queue an item";
 const TICK: Duration = Duration::from_millis(250);
-
-/// What the run must do. Each but the last is answered by the method that it names.
-pub(crate) enum Action {
-    /// Put a message into the queue: [`RunState::confirmed`].
-    Publish { number: u64, message: Bytes },
-    /// [`RunState::uploaded`].
-    Upload { id: u64, body: Bytes, cost: Cost },
-    /// [`RunState::removed`].
-    Remove(Orphan),
-    /// Ask what the queue holds, and perhaps whether anybody serves it: [`RunState::audited`].
-    Audit { look_for_workers: bool },
-    /// Tell the workers that these items are not wanted.
-    Withdraw(Vec<u64>),
-}
+/// How long workers have, after `cancel_on`, to say which items they are running.
+const REPORT_WAIT: Duration = Duration::from_millis(500);
 
 pub(crate) struct Settings {
     pub(crate) job: &'static str,
@@ -46,15 +33,10 @@ pub(crate) struct Settings {
 
 pub(crate) struct RunState {
     job: &'static str,
-    timeout: Option<Duration>,
     items: Items,
-    publishes: Publishes,
-    batching: Batching,
+    sender: Sender,
     refusals: FailureStreak,
-    actions: Vec<Action>,
     withdrawn: Vec<u64>,
-    /// The bytes of the uploads that are under way.
-    uploading: u64,
     /// What was queued when the audit that is under way began.
     auditing: Option<Vec<(u64, Location)>>,
     next_tick: Instant,
@@ -64,6 +46,8 @@ pub(crate) struct RunState {
     last_change: Instant,
     /// The queue may hold messages of items that have ended.
     has_strays: bool,
+    /// Since when only the running items are wanted.
+    finishing: Option<Instant>,
     warned_unserved: bool,
     warned_full: bool,
 }
@@ -73,20 +57,17 @@ impl RunState {
         let Settings { job, timeout, give_up_after, queue, object_capacity } = settings;
         Self {
             job,
-            timeout,
             items: Items::new(SendWindow::new(queue, object_capacity, now)),
-            publishes: Publishes::default(),
-            batching: Batching::default(),
+            sender: Sender { timeout, ..Sender::default() },
             refusals: FailureStreak::new(job, ACTION, give_up_after),
-            actions: Vec::new(),
             withdrawn: Vec::new(),
-            uploading: 0,
             auditing: None,
             next_tick: now + TICK,
             last_audit: now,
             last_report: now,
             last_change: now,
             has_strays: false,
+            finishing: None,
             warned_unserved: false,
             warned_full: false,
         }
@@ -110,9 +91,22 @@ impl RunState {
         self.items.end(id, Ok(()));
     }
 
+    /// From now on nothing is sent or started, and only the running items are waited for.
+    pub(crate) fn finish(&mut self, now: Instant) {
+        (self.finishing, self.has_strays) = (Some(now), true);
+    }
+
+    pub(crate) fn is_finishing(&self) -> bool {
+        self.finishing.is_some()
+    }
+
+    pub(crate) fn is_finished(&self) -> bool {
+        self.is_finishing() && self.items.by_id.is_empty()
+    }
+
     /// Whether the queue may hold anything of the run's.
     pub(crate) fn may_have_queued(&self) -> bool {
-        self.has_strays || !self.items.window.is_empty()
+        self.has_strays || self.sender.has_resent || !self.items.window.is_empty()
     }
 
     /// The numbers in the stream of the messages with unfinished items.
@@ -125,13 +119,14 @@ impl RunState {
     }
 
     pub(crate) fn has_unconfirmed(&self) -> bool {
-        !self.publishes.is_empty()
+        !self.sender.publishes.is_empty()
     }
 
     /// When to call [`poll`](Self::poll) again, if nothing happens before.
     pub(crate) fn deadline(&self, now: Instant) -> Instant {
-        let resume = self.items.window.paused_until().filter(|until| *until > now);
-        resume.map_or(self.next_tick, |until| until.min(self.next_tick))
+        let waits =
+            [self.items.window.paused_until(), self.sender.gathering_until(&self.items, now)];
+        waits.into_iter().flatten().filter(|until| *until > now).fold(self.next_tick, Instant::min)
     }
 
     /// Gives what there is to do, or the reason to give up. `up_since` is when the connection was
@@ -146,14 +141,21 @@ impl RunState {
             up_since.into_iter().for_each(|up_since| self.tick(up_since, now));
         }
         self.refusals.check(up_since, now)?;
-        if up_since.is_some() {
-            while self.send_next(now) {}
+        if let Some(since) = self.finishing {
+            self.items.cancel_idle(now - since >= REPORT_WAIT, now);
+        } else if up_since.is_some() {
+            while self.sender.gathering_until(&self.items, now).is_none()
+                && self.sender.send_next(&mut self.items, now)
+            {}
         }
+        self.sender
+            .actions
+            .extend(self.items.window.nodes.begins_measuring().then_some(Action::Measure));
         if !self.withdrawn.is_empty() {
-            self.actions.push(Action::Withdraw(std::mem::take(&mut self.withdrawn)));
+            self.sender.actions.push(Action::Withdraw(std::mem::take(&mut self.withdrawn)));
         }
-        self.actions.extend(self.items.orphans.drain(..).map(Action::Remove));
-        Ok(std::mem::take(&mut self.actions))
+        self.sender.actions.extend(self.items.orphans.drain(..).map(Action::Remove));
+        Ok(std::mem::take(&mut self.sender.actions))
     }
 
     fn tick(&mut self, up_since: Instant, now: Instant) {
@@ -163,7 +165,7 @@ impl RunState {
             self.has_strays = true;
             self.items.end(id, crashed);
         }
-        for number in self.publishes.lost(now) {
+        for number in self.sender.publishes.lost(now) {
             self.confirmed(number, Err(Failure::timed_out()), now);
         }
         if self.items.window.excess() > 0 && now - self.last_change > QUIET / 2 {
@@ -181,79 +183,13 @@ impl RunState {
         if self.auditing.is_none() && now - self.last_audit > QUIET / 2 && in_doubt() {
             self.auditing = Some(self.items.queued());
             let look_for_workers = !self.warned_unserved && now - self.last_report > QUIET;
-            self.actions.push(Action::Audit { look_for_workers });
+            self.sender.actions.push(Action::Audit { look_for_workers });
         }
-    }
-
-    /// Sends the oldest item that is due, and those that can share its message.
-    fn send_next(&mut self, now: Instant) -> bool {
-        let Some((id, cost)) = self.charge_next(now, |_, _| true) else { return false };
-        let Some(item) = self.items.by_id.get_mut(&id) else { return false };
-        let again = std::mem::replace(&mut item.sent_before, true);
-        let work = Work { again, timeout: self.timeout, item: item.bytes.clone() };
-        self.has_strays |= again;
-        if cost.is_object {
-            item.location = Location::Uploading;
-            self.uploading += cost.bytes;
-            self.actions.push(Action::Upload { id, body: work.write().into(), cost });
-            return true;
-        }
-        item.cost = Some(cost);
-
-        let (mut ids, mut size) = (vec![id], Batch::FRAME + Batch::ITEM_FRAME + work.item.len());
-        let max_items = if again { 1 } else { self.batching.max_items(now) };
-        let max_size = batching::MAX_BYTES.min(self.items.window.max_message());
-        while ids.len() < max_items
-            && let Some((id, cost)) = self.charge_next(now, |len, sent_before| {
-                !sent_before && size + Batch::ITEM_FRAME + len <= max_size
-            })
-            && let Some(item) = self.items.by_id.get_mut(&id)
-        {
-            (item.sent_before, item.cost) = (true, Some(cost));
-            size += Batch::ITEM_FRAME + item.bytes.len();
-            ids.push(id);
-        }
-        let message = if ids.len() == 1 {
-            work.message(id)
-        } else {
-            let mut batch = Batch::new(self.publishes.next_number(), self.timeout);
-            ids.iter().for_each(|id| batch.add(*id, &self.items.by_id[id].bytes));
-            batch.finish()
-        };
-        self.publish(ids, message, now);
-        true
-    }
-
-    /// Takes the oldest item that is due, if the window has room and `fits` likes its size and past.
-    fn charge_next(
-        &mut self,
-        now: Instant,
-        fits: impl Fn(usize, bool) -> bool,
-    ) -> Option<(u64, Cost)> {
-        let Items { by_id, due, window, .. } = &mut self.items;
-        let item = &by_id[due.first()?];
-        let cost = window.cost(Work::FRAME + item.bytes.len());
-        let unconfirmed = self.publishes.bytes() + self.uploading;
-        if fits(item.bytes.len(), item.sent_before) && window.try_charge(cost, unconfirmed, now) {
-            return due.pop_first().map(|id| (id, cost));
-        }
-        None
-    }
-
-    fn publish(&mut self, ids: Vec<u64>, message: Bytes, now: Instant) {
-        let number = self.publishes.next_number();
-        for id in &ids {
-            if let Some(item) = self.items.by_id.get_mut(id) {
-                (item.location, item.in_batch) = (Location::Sent(number), ids.len() > 1);
-            }
-        }
-        self.publishes.add(ids, message.len(), now);
-        self.actions.push(Action::Publish { number, message });
     }
 
     /// Takes the place that the stream has given to a message, or why it has not.
     pub(crate) fn confirmed(&mut self, number: u64, stored: Result<u64, Failure>, now: Instant) {
-        let Some(ids) = self.publishes.remove(number, now) else { return };
+        let Some(ids) = self.sender.publishes.remove(number, now) else { return };
         match &stored {
             Ok(_) => {
                 self.refusals.succeeded();
@@ -294,21 +230,19 @@ impl RunState {
         name: Result<String, Failure>,
         now: Instant,
     ) {
-        self.uploading -= cost.bytes;
+        self.sender.uploading -= cost.bytes;
         let item =
             self.items.by_id.get_mut(&id).filter(|item| item.location == Location::Uploading);
         match (name, item) {
             (Ok(name), Some(item)) => {
                 let message = wire::stored(id, &name);
                 (item.cost, item.object) = (Some(cost), Some(name));
-                self.publish(vec![id], message, now);
+                self.sender.publish(&mut self.items, vec![id], message, now);
             }
             (Ok(name), None) => self.items.orphans.push(Orphan { name, cost, held: None }),
             (Err(failure), Some(_)) if failure.cause == Cause::TooLarge => {
                 self.items.window.release(cost);
-                self.refusals.succeeded();
-                let cause = format!("the broker has no room for an item: {failure}");
-                self.items.end(id, Err(Error::failed(cause)));
+                self.too_large(id, &failure);
             }
             (Err(failure), Some(_)) => {
                 self.refused(failure, now);
@@ -317,6 +251,32 @@ impl RunState {
             }
             (Err(_), None) => self.items.window.release(cost),
         }
+    }
+
+    pub(crate) fn measured(&mut self, free: Result<FreeSpace, Failure>, now: Instant) {
+        let free = match free {
+            Ok(free) => free,
+            Err(failure) => {
+                self.items.window.nodes.failed(now);
+                return self.refusals.failed(failure, now);
+            }
+        };
+        let stored = self.items.window.stored();
+        self.items.window.nodes.measured(free, stored, now);
+        let Some(&id) = self.items.due.first().filter(|_| stored == 0) else { return };
+        let size = self.items.window.cost(Work::FRAME + self.items.by_id[&id].bytes.len()).bytes;
+        let why = format!("{size} bytes do not fit (the nodes' `max_file_store`)");
+        if size > free.at_best {
+            self.too_large(id, &Failure::new(Cause::TooLarge, why));
+        } else if size > free.now {
+            self.refusals.failed(Failure::new(Cause::Full, why), now);
+        }
+    }
+
+    fn too_large(&mut self, id: u64, failure: &Failure) {
+        self.refusals.succeeded();
+        let cause = format!("the broker has no room for an item: {failure}");
+        self.items.end(id, Err(Error::failed(cause)));
     }
 
     pub(crate) fn removed(&mut self, cost: Cost) {
@@ -339,7 +299,10 @@ impl RunState {
             Err(failure) => return self.refusals.failed(failure, now),
         };
         self.items.window.queue = state.limits;
-        if self.items.due.is_empty() && self.publishes.is_empty() && self.uploading == 0 {
+        if self.items.due.is_empty()
+            && self.sender.publishes.is_empty()
+            && self.sender.uploading == 0
+        {
             self.refusals.succeeded();
         }
         let lost = self.items.lost(queued, &state, now);
@@ -363,62 +326,17 @@ impl RunState {
         // A queue that is full while workers are at it only holds the pipeline back.
         self.refusals.succeeded();
         (self.last_report, self.warned_unserved) = (now, false);
-        self.batching.observe(item_time, now);
+        self.sender.batching.observe(item_time, now);
         let by = Holder { worker, lease };
-        let decide = |(id, entry)| self.decide(id, entry, by, up_since, now);
-        Answer(entries.into_iter().map(decide).collect())
-    }
-
-    fn decide(
-        &mut self,
-        id: u64,
-        entry: Entry,
-        by: Holder,
-        up_since: Instant,
-        now: Instant,
-    ) -> Decision {
-        let Some(item) = self.items.by_id.get_mut(&id) else {
-            if id & BATCH_ID != 0 {
-                self.unbatch(id & !BATCH_ID);
-            }
-            return Decision::Settled;
+        let before = self.items.by_id.len();
+        let decide = |(id, entry)| match entry {
+            Entry::Claim { .. } if self.finishing.is_some() => Decision::Settled,
+            entry => self.items.decide(id, entry, by, up_since, now),
         };
-        let outcome = match entry {
-            Entry::Claim { delivery, alone } => {
-                item.tracker.claimed(by, (delivery, alone), up_since, now)
-            }
-            Entry::Progress(progress) => {
-                let is_last = matches!(progress.ending, Some(Ending::Done | Ending::Failed(..)));
-                if is_last && item.object.is_some() {
-                    item.tracker.sender.hold();
-                }
-                item.tracker.progressed(by, progress, now)
-            }
-            Entry::Returned { delivery } => {
-                if item.in_batch {
-                    item.tracker.returned(delivery);
-                    self.items.send_again(id);
-                }
-                return Decision::Settled;
-            }
-        };
-        match outcome {
-            Outcome::Open(decision) => return decision,
-            Outcome::Parked => self.items.park(id),
-            Outcome::Over(outcome) => {
-                self.last_change = now;
-                self.items.end(id, outcome);
-            }
+        let answer = Answer(entries.into_iter().map(decide).collect());
+        if self.items.by_id.len() < before {
+            self.last_change = now;
         }
-        Decision::Settled
-    }
-
-    /// Sends singly the items of a batch that a worker could not read.
-    fn unbatch(&mut self, batch: u64) {
-        let inside = self.items.find(|item| match item.location {
-            Location::Sent(number) | Location::Queued { number, .. } => number == batch,
-            _ => false,
-        });
-        inside.into_iter().for_each(|id| self.items.send_again(id));
+        answer
     }
 }

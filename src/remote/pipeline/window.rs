@@ -5,6 +5,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::node_space::NodeSpace;
 use crate::remote::nats::QueueLimits;
 
 /// The most bytes that a run has at the broker, unless one item alone is larger.
@@ -29,6 +30,7 @@ pub(crate) struct Cost {
 pub(super) struct SendWindow {
     pub(super) queue: QueueLimits,
     object_capacity: u64,
+    pub(super) nodes: NodeSpace,
     items: u64,
     /// The bytes in the queue, and in the object store.
     queued: u64,
@@ -42,7 +44,9 @@ pub(super) struct SendWindow {
 
 impl SendWindow {
     pub(super) fn new(queue: QueueLimits, object_capacity: u64, now: Instant) -> Self {
+        let is_unlimited = queue.capacity.max(object_capacity) == u64::MAX;
         Self {
+            nodes: NodeSpace::new(queue.clustered && is_unlimited, now),
             queue,
             object_capacity,
             items: 0,
@@ -76,11 +80,12 @@ impl SendWindow {
         let fits = self.paused_until.is_none()
             && self.items < self.queue.max_messages
             && within(unconfirmed, MAX_UNCONFIRMED)
-            && within(self.queued + self.objects, self.budget.0)
+            && within(self.stored(), self.budget.0)
             && match cost.is_object {
                 true => within(self.objects, self.object_capacity / 2),
                 false => within(self.queued, self.queue.capacity / 2),
-            };
+            }
+            && self.nodes.admits(self.stored(), cost.bytes, now);
         if fits {
             self.items += 1;
             *self.bytes_of(cost) += cost.bytes;
@@ -97,13 +102,17 @@ impl SendWindow {
         if cost.is_object { &mut self.objects } else { &mut self.queued }
     }
 
+    pub(super) fn stored(&self) -> u64 {
+        self.queued + self.objects
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.items == 0
     }
 
     /// By how much the run has more at the broker than it now may.
     pub(super) fn excess(&self) -> u64 {
-        (self.queued + self.objects).saturating_sub(self.budget.0)
+        self.stored().saturating_sub(self.budget.0)
     }
 
     pub(super) fn accepted(&mut self) {
@@ -121,7 +130,7 @@ impl SendWindow {
             if now - changed > HOLD.0 / 2 && budget < MAX_STORED {
                 self.hold = (2 * self.hold).min(HOLD.1);
             }
-            self.budget = (budget.min((self.queued + self.objects) / 2).max(MESSAGE_OVERHEAD), now);
+            self.budget = (budget.min(self.stored() / 2).max(MESSAGE_OVERHEAD), now);
         }
     }
 
@@ -129,7 +138,7 @@ impl SendWindow {
     pub(super) fn tick(&mut self, wanted: bool, now: Instant) {
         let (budget, changed) = self.budget;
         if wanted && budget < MAX_STORED && now - changed >= self.hold {
-            let at_least = self.queued + self.objects;
+            let at_least = self.stored();
             self.budget = ((2 * budget.max(at_least)).min(MAX_STORED), now);
         }
     }

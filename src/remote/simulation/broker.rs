@@ -10,8 +10,12 @@ use crate::remote::failure::{Failure, code};
 use crate::remote::nats::{QueueLimits, QueueState};
 use crate::remote::worker::Ack;
 
-pub(super) const LIMITS: QueueLimits =
-    QueueLimits { max_message: MAX_MESSAGE, max_messages: u64::MAX, capacity: u64::MAX };
+pub(super) const LIMITS: QueueLimits = QueueLimits {
+    max_message: MAX_MESSAGE,
+    max_messages: u64::MAX,
+    capacity: u64::MAX,
+    clustered: false,
+};
 
 struct Stored {
     payload: Bytes,

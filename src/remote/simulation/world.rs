@@ -326,6 +326,7 @@ impl World {
                     |world, state| world.run.audited(Ok(state), false, world.now),
                 );
             }
+            Measure => unreachable!("the model is of one server"),
             Withdraw(ids) => {
                 let deaf = |machine: &Machine| machine.first_release;
                 for id in Vec::from_iter(

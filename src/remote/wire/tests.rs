@@ -101,6 +101,7 @@ fn notices_of_version_1_never_change() {
             Notice::Lease(Duration::from_secs(8)),
             "706c 0001 0000000000000000 00  0000000000000000 00000001dcd65000",
         ),
+        (Notice::Finishing(0xab), "7066 0001 00000000000000ab"),
         (Notice::RunEnded(0xab), "706c 0001 00000000000000ab 00"),
         (
             Notice::Withdrawn(0xab, vec![1, 2]),

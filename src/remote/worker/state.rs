@@ -310,9 +310,13 @@ impl WorkerState {
             Notice::Lease(lease) if lease == in_flight.lease => {}
             Notice::Lease(_) => self.doubt_consumer(now),
             Notice::RunEnded(run) => {
-                self.ended.truncate(MAX_ENDED_RUNS);
-                self.ended.push_front(run);
+                self.take_no_more(run);
                 self.forget(in_flight, run);
+            }
+            Notice::Finishing(run) => {
+                self.take_no_more(run);
+                in_flight.release_all(Ack::Done, |item| item.run() == run && item.is_unstarted());
+                in_flight.items.list_all(|item| item.run() == run);
             }
             Notice::Withdrawn(run, ids) => {
                 for id in ids {
@@ -326,6 +330,11 @@ impl WorkerState {
                 }
             }
         }
+    }
+
+    fn take_no_more(&mut self, run: u64) {
+        self.ended.truncate(MAX_ENDED_RUNS);
+        self.ended.push_front(run);
     }
 
     fn forget(&mut self, in_flight: &mut InFlight, run: u64) {
@@ -365,7 +374,7 @@ impl WorkerState {
                 }
             }
             Outcome::Interrupted => in_flight.items.list_all(|item| item.run() == run),
-            Outcome::Unanswered if self.ended.contains(&run) => {}
+            Outcome::Unanswered if self.ended.contains(&run) => self.forget(in_flight, run),
             Outcome::Unanswered => self.unanswered(in_flight, run, now),
         }
     }

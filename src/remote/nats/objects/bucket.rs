@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::remote::failure::Failure;
 use crate::remote::nats::broker::Broker;
-use crate::remote::nats::streams::{Stream, StreamConfig};
+use crate::remote::nats::streams::{REPLICAS, Stream, StreamConfig};
 
 pub(super) const CHUNK: usize = 256 << 10;
 /// How long a chunk may take, once those before it are through.
@@ -55,7 +55,12 @@ impl Bucket {
     pub(super) async fn capacity(&self) -> u64 {
         match self.stream.info(&self.broker, None).await {
             Ok(info) => info.config.capacity(&self.broker),
-            Err(_) => self.broker.options.max_bytes.unwrap_or(u64::MAX),
+            Err(_) => {
+                let Broker { account, options, .. } = &*self.broker;
+                let clustered = self.broker.client.server_info().cluster.is_some();
+                let replicas = options.replicas.unwrap_or(if clustered { REPLICAS } else { 1 });
+                account.capacity(false, replicas).min(options.max_bytes.unwrap_or(u64::MAX))
+            }
         }
     }
 

@@ -2,8 +2,7 @@
 
 use std::borrow::Cow;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use async_nats::Message;
 use base64::Engine;
@@ -13,9 +12,14 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::bucket::{Bucket, CHUNK, CHUNK_TIMEOUT, Description};
+use crate::engine::Mutex;
 use crate::remote::failure::{Cause, Failure, code};
 use crate::remote::nats::requests::{Request, read_reply};
 use crate::remote::wire::MAX_BODY;
+
+/// A cluster goes on sending some direct reads to a node that hangs, until two pings of two minutes
+/// have gone unanswered.
+const LEADER_ONLY_FOR: Duration = Duration::from_secs(360);
 
 #[derive(Deserialize)]
 struct StoredMessage<'a> {
@@ -27,12 +31,13 @@ struct StoredMessage<'a> {
 
 pub(super) struct Reader {
     bucket: Arc<Bucket>,
-    direct_denied: AtomicBool,
+    /// When a direct read was last denied or went unanswered.
+    direct_failed: Mutex<Option<Instant>>,
 }
 
 impl Reader {
     pub(super) fn new(bucket: Arc<Bucket>) -> Self {
-        Self { bucket, direct_denied: false.into() }
+        Self { bucket, direct_failed: Mutex::default() }
     }
 
     pub(super) async fn download(&self, name: &str) -> Result<Option<Bytes>, Failure> {
@@ -59,7 +64,9 @@ impl Reader {
         let seqs: Vec<u64> = list.split(',').map_while(|seq| seq.parse().ok()).collect();
         let mut body = Vec::with_capacity(description.size);
         if seqs.len() == description.chunks {
-            let direct = config?.allow_direct && !self.direct_denied.load(Relaxed);
+            let failed = *self.direct_failed.lock();
+            let direct =
+                config?.allow_direct && failed.is_none_or(|at| at.elapsed() > LEADER_ONLY_FOR);
             if !(direct && self.read_direct(&subject, &seqs, &mut body).await) {
                 body.clear();
                 let read = |reply| append_stored(&reply, Some(&subject), &mut body).map(drop);
@@ -87,8 +94,9 @@ impl Reader {
             Ok(())
         };
         let read = self.read_chunks("DIRECT.GET", seqs, read).await;
-        let denied = read.as_ref().is_err_and(|it| it.cause == Cause::Setting);
-        self.direct_denied.fetch_or(denied, Relaxed);
+        if read.as_ref().is_err_and(|failure| failure.code.is_none()) {
+            *self.direct_failed.lock() = Some(Instant::now());
+        }
         read.is_ok()
     }
 
