@@ -35,7 +35,7 @@ impl TryFrom<Option<u64>> for Readable {
 /// Reads three results from a worker that is then lost, and the rest from one that gives `again`.
 fn change_workers(again: std::ops::Range<u64>) -> pipeln::Result<Vec<u64>> {
     let server = Server::start();
-    let (cluster, (log, _folder)) = (server.connect_with(lease(1)), Log::new());
+    let (cluster, (log, _folder)) = (server.connect_with(lease(600)), Log::new());
     let stalling = thread::flat_map(|(log, _): (Log, u64)| {
         (0..).inspect(move |&n| {
             if n == 3 {

@@ -69,7 +69,10 @@ impl Account {
         let tier = self.tiers.get(&format!("R{replicas}"));
         let limits = tier.map_or(&self.limits, |tier| &tier.limits);
         let limit = if in_memory { limits.max_memory } else { limits.max_storage };
-        limit_of(limit) / replicas.max(1) as u64
+        match limit_of(limit) {
+            u64::MAX => u64::MAX,
+            limit => limit / replicas.max(1) as u64,
+        }
     }
 }
 

@@ -242,10 +242,18 @@ impl BrokerLoop {
         while let Some(message) = self.deliveries.next().await {
             acks.extend(message.reply.map(|reply| (reply, Ack::Back)));
         }
-        {
+        let (reports, item_time) = {
             let mut in_flight = self.shared.in_flight.lock();
+            let reports = self.state.last_reports(&in_flight);
             in_flight.release_all(Ack::Back, |_| true);
             acks.extend(in_flight.take_acks());
+            (reports, in_flight.item_time)
+        };
+        for (run, report) in reports {
+            let (subject, headers) =
+                (self.queue.report_subject(run), wire::with_item_time(item_time));
+            let message = wire::inline(0, &report.write());
+            let _ = self.queue.client().publish_with_headers(subject, headers, message).await;
         }
         self.acknowledge(acks).await;
         self.objects.remove_all().await;

@@ -136,6 +136,13 @@ impl Item {
         now - self.refused.get_or_insert((read, now)).1
     }
 
+    /// An entry that says only that it has started here.
+    pub(super) fn started_entry(&self) -> Option<Entry> {
+        let progress =
+            Progress { first: self.first, digest: self.digest, results: Vec::new(), ending: None };
+        matches!(self.phase, Phase::Running | Phase::Ended).then_some(Entry::Progress(progress))
+    }
+
     /// What to report, with one result and as many more as fit into `room` bytes, and how many
     /// results the pipeline has once it has read that.
     pub(super) fn entry(&self, mut room: usize, alone: bool) -> Option<(Entry, u64)> {

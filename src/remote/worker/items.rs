@@ -56,6 +56,10 @@ impl Items {
         self.tickets.get(&(run, id)).copied()
     }
 
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Item> {
+        self.by_ticket.values()
+    }
+
     pub(super) fn find(&self, wanted: impl Fn(&Item) -> bool) -> Vec<u64> {
         self.by_ticket.iter().filter(|(_, item)| wanted(item)).map(|(ticket, _)| *ticket).collect()
     }

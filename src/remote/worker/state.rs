@@ -343,6 +343,19 @@ impl WorkerState {
         in_flight.release_all(Ack::Done, |item| item.run() == run);
     }
 
+    /// For each run, the report of a worker that leaves. With a lease of zero, the pipeline lets
+    /// others start its items at once.
+    pub(super) fn last_reports(&self, in_flight: &InFlight) -> BTreeMap<u64, Report> {
+        let mut reports = BTreeMap::new();
+        let empty = || Report { worker: self.id, lease: Duration::ZERO, entries: Vec::new() };
+        for item in in_flight.items.iter() {
+            if let Some(entry) = item.started_entry() {
+                reports.entry(item.run()).or_insert_with(empty).entries.push((item.id, entry));
+            }
+        }
+        reports
+    }
+
     /// Sends the news of `run`. An absent run is tried without news.
     fn report(&mut self, in_flight: &mut InFlight, run: u64) {
         let (entries, reported) = in_flight.report(run, self.report_room);
