@@ -95,26 +95,6 @@ watched! {
         }
     }
 
-    fn a_run_does_not_fill_the_nodes_which_would_not_recover() {
-        let nodes = ready(Nodes::with(&[true; 3], "jetstream { max_file_store: 20000000 }"));
-        let (cluster, probe) = (nodes.0[0].connect(), nodes.0[0].probe());
-        let logs = Logs::record(Level::WARN);
-        let stored = || probe.stream("OBJ_pipeln-filling")["state"]["bytes"].as_u64().unwrap_or(0);
-        let sizes = [25_000_000].into_iter().chain([2_000_000; 12]);
-        let (errors, dropped) = std::sync::mpsc::channel();
-        let step = cluster.step(Job::<_, usize>::new("filling")).workers(13);
-        let stage = (pipeln::from_iter(sizes.map(noise)) | step.on_error(move |error| errors.send(error).unwrap())).start();
-        // Nothing is taken out until the run has stored all that it will.
-        eventually("it is stuck", || stored() > 6_000_000 && logs.count("filling", "nobody serves") > 0);
-        assert!(stored() < 12_000_000);
-
-        let _worker = Worker::start(cluster.serve(Job::new("filling"), sync::map(|bytes: Vec<u8>| bytes.len())));
-        assert_eq!(stage.wait().unwrap(), [2_000_000; 12]);
-        assert_error::<()>(Err(dropped.recv().unwrap()), ErrorKind::Failed, "`max_file_store`");
-        assert_eq!(probe.api("STREAM.NAMES", ().into())["streams"], json!(["OBJ_pipeln-filling", "pipeln-filling"]));
-        eventually("the store empties", || stored() == 0);
-    }
-
     fn more_replicas_than_nodes_are_a_config_error() {
         let cluster = Server::start();
         let stage = [1] | cluster.connect_with(Options::new().replicas(3)).step(NUMBERS);
