@@ -5,8 +5,7 @@ use std::task::Context;
 
 use super::link::Shape;
 use crate::Step;
-use crate::chain::Lone;
-use crate::engine::{BoxPull, Chunk, Demand, Pull, Pulled, StepContext, Stopped, Yield};
+use crate::engine::{BoxPull, Chunk, Demand, Pull, Pulled, StepContext, Stopped, Yield, discard};
 
 /// Keeps the first item of each key, in the order of arrival.
 ///
@@ -43,8 +42,8 @@ impl<T> Unique<T> {
     ) -> NewUnique<T> {
         let key = Arc::new(key);
         Arc::new(move || {
-            let (key, mut seen) = (key.clone(), HashSet::new());
-            Self(Box::new(move |item| seen.insert(Lone::new(key(item)))))
+            let (key, mut seen) = (key.clone(), Seen(HashSet::new()));
+            Self(Box::new(move |item| seen.insert(key(item))))
         })
     }
 
@@ -62,6 +61,23 @@ impl<T> Unique<T> {
             }
         })?;
         Ok(all - out.len())
+    }
+}
+
+/// Keys, which are dropped one at a time as a chunk's items are.
+struct Seen<K>(HashSet<K>);
+
+impl<K: Hash + Eq> Seen<K> {
+    fn insert(&mut self, key: K) -> bool {
+        self.0.insert(key)
+    }
+}
+
+impl<K> Drop for Seen<K> {
+    fn drop(&mut self) {
+        if std::mem::needs_drop::<K>() {
+            self.0.drain().for_each(discard);
+        }
     }
 }
 
