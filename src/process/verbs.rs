@@ -82,13 +82,15 @@ impl<S> Clone for Hooks<S> {
     }
 }
 
+type MakeRunner<F, S, T, U> = fn(F, Started<S>) -> Box<dyn Runner<T, U>>;
+
 /// `F` is always a `pointer!`, as [`Verb::bind`] requires.
 fn step<S: 'static, T: Item, U: Item, F: Copy + 'static>(
     hooks: Hooks<S>,
     verb_name: &'static str,
     flat: bool,
     f: F,
-    runner: fn(F, Started<S>) -> Box<dyn Runner<T, U>>,
+    runner: MakeRunner<F, S, T, U>,
 ) -> Step<T, U, kind::Process> {
     let Hooks { value, start, done, stateful } = hooks;
     let parts = (start, done, Verb::bind(f, runner));
