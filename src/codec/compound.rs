@@ -52,9 +52,12 @@ impl<'e, 'a, const FORM: Form> Compound<'e, 'a, FORM> {
         result
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn field<T: Serialize + ?Sized>(&mut self, name: &str, value: &T) -> Result {
-        self.push(name)?;
+        let named = self.encoder.writer.slice(Header::Str, name.as_bytes());
+        self.failed |= named.is_err();
+        self.values += 1;
+        named?;
         self.push(value)
     }
 
@@ -99,7 +102,7 @@ macro_rules! compounds {
             type Ok = ();
             type Error = CodecError;
 
-            #[inline]
+            #[cfg_attr(not(debug_assertions), inline(always))]
             fn $method<T: Serialize + ?Sized>(
                 &mut self,
                 $($name: &'static str,)?

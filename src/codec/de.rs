@@ -47,6 +47,20 @@ impl<'de> Decoder<'de> {
         self.reader.token()
     }
 
+    /// The same, where `short_cut` may find the length of the likeliest token sooner.
+    #[inline]
+    fn bare_token_after(
+        &mut self,
+        short_cut: impl FnOnce(&mut Reader<'de>) -> Option<usize>,
+        token: impl FnOnce(usize) -> Token<'de>,
+    ) -> Result<Token<'de>> {
+        match short_cut(&mut self.reader) {
+            Some(len) => Ok(token(len)),
+            None => self.bare_token(),
+        }
+    }
+
+    #[inline(never)]
     fn bare<V: Visitor<'de>>(&mut self, visitor: V) -> Result<V::Value> {
         let token = self.bare_token()?;
         self.visit(token, visitor)
@@ -207,7 +221,6 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
     }
 
     forward! {
-        deserialize_bool() => bare;
         deserialize_u128() => bare;
         deserialize_i128() => bare;
         deserialize_char() => bare;
@@ -231,15 +244,25 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
         }
     }
 
+    #[inline]
+    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        let is_true = self.reader.eat(&[Marker::True.to_u8()]);
+        if is_true || self.reader.eat(&[Marker::False.to_u8()]) {
+            visitor.visit_bool(is_true)
+        } else {
+            self.bare(visitor)
+        }
+    }
+
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        match self.bare_token()? {
+        match self.bare_token_after(Reader::short_map, Token::Map)? {
             Token::Map(len) => self.map(Level::Container, len, visitor),
             token => self.visit(token, visitor),
         }
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        match self.bare_token()? {
+        match self.bare_token_after(Reader::short_array, Token::Array)? {
             Token::Array(len) => self.array(len, visitor),
             Token::Leaf(Leaf::Numbers(block)) => visit_block(block, visitor),
             Token::Leaf(Leaf::Bytes(bytes)) => visit_block(Block::of_bytes(bytes), visitor),

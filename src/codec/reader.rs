@@ -7,6 +7,12 @@ use super::bulk::Block;
 use super::error::Reason;
 use super::format::{EXT_CHAR, EXT_I128, EXT_U128, NONE, SOME, VARIANT};
 
+const FIX_STR: u8 = Marker::FixStr(0).to_u8();
+const LAST_FIX_STR: u8 = Marker::FixStr(31).to_u8();
+const STR8: u8 = Marker::Str8.to_u8();
+const FIX_ARRAY: u8 = Marker::FixArray(0).to_u8();
+const FIX_MAP: u8 = Marker::FixMap(0).to_u8();
+
 /// A whole value, or the start of one that holds others.
 pub(super) enum Token<'a> {
     Leaf(Leaf<'a>),
@@ -78,14 +84,41 @@ impl<'a> Reader<'a> {
         Some(*value)
     }
 
-    /// Consumes a string of under 32 bytes if one comes next: a short cut for names.
+    /// Consumes a string of under 256 bytes if one comes next: a short cut, as are the next two.
     #[inline]
     pub(super) fn short_str(&mut self) -> Option<&'a [u8]> {
-        let (&first, rest) = self.rest.split_first()?;
-        let Marker::FixStr(len) = Marker::from_u8(first) else { return None };
+        let (len, rest) = match *self.rest {
+            [first @ FIX_STR..=LAST_FIX_STR, ref rest @ ..] => (first - FIX_STR, rest),
+            [STR8, len, ref rest @ ..] => (len, rest),
+            _ => return None,
+        };
         let (text, rest) = rest.split_at_checked(len.into())?;
         self.rest = rest;
         Some(text)
+    }
+
+    /// Consumes the header of an array of under 16 values.
+    #[inline]
+    pub(super) fn short_array(&mut self) -> Option<usize> {
+        let is_mark = self.rest.starts_with(&SOME) || self.rest.starts_with(&VARIANT);
+        if is_mark { None } else { self.short_container(FIX_ARRAY, 1) }
+    }
+
+    /// Consumes the header of a map of under 16 entries.
+    #[inline]
+    pub(super) fn short_map(&mut self) -> Option<usize> {
+        self.short_container(FIX_MAP, 2)
+    }
+
+    #[inline]
+    fn short_container(&mut self, empty: u8, values_each: usize) -> Option<usize> {
+        let (&first, rest) = self.rest.split_first()?;
+        let len = usize::from(first.wrapping_sub(empty));
+        if len >= 16 || len * values_each > self.credit.min(rest.len()) {
+            return None;
+        }
+        (self.rest, self.credit) = (rest, self.credit - len * values_each);
+        Some(len)
     }
 
     pub(super) fn token(&mut self) -> Result<Token<'a>> {
@@ -217,8 +250,35 @@ impl<'a> Reader<'a> {
     }
 }
 
+#[allow(unsafe_code)]
 #[inline]
 pub(super) fn utf8(bytes: &[u8]) -> Result<&str> {
+    if is_short_ascii(bytes) {
+        // SAFETY: ASCII is UTF-8.
+        return Ok(unsafe { str::from_utf8_unchecked(bytes) });
+    }
+    any_utf8(bytes)
+}
+
+/// Names and most values are, and the general checks go through such strings byte by byte.
+#[inline]
+fn is_short_ascii(bytes: &[u8]) -> bool {
+    let (long, short) =
+        (|word: &[u8; 8]| u64::from_ne_bytes(*word), |word: &[u8; 4]| u32::from_ne_bytes(*word));
+    // The last word may overlap the others.
+    let all = if bytes.len() > 64 {
+        return false;
+    } else if let Some(last) = bytes.last_chunk() {
+        bytes.as_chunks().0.iter().fold(long(last), |all, word| all | long(word))
+    } else if let (Some(first), Some(last)) = (bytes.first_chunk(), bytes.last_chunk()) {
+        (short(first) | short(last)).into()
+    } else {
+        bytes.iter().fold(0, |all, &byte| all | u64::from(byte))
+    };
+    all & u64::from_ne_bytes([0x80; 8]) == 0
+}
+
+fn any_utf8(bytes: &[u8]) -> Result<&str> {
     // On text that is not ASCII, the standard library's check costs many times the copy.
     simdutf8::basic::from_utf8(bytes).map_err(|_| Reason::Damaged("a string is not UTF-8").into())
 }

@@ -77,23 +77,27 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    #[inline]
+    /// A buffer that has room to spare may pass the limit, until it is full or is committed.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn reserve(&mut self, len: usize) -> Result {
-        self.check(len)?;
-        if len > self.out.capacity() - self.out.len() {
-            return grow(self.out, len, self.end + MAX_HEADER);
-        }
-        Ok(())
+        if len > self.out.capacity() - self.out.len() { self.make_room(len) } else { Ok(()) }
     }
 
-    #[inline]
+    #[cold]
+    #[inline(never)]
+    fn make_room(&mut self, len: usize) -> Result {
+        self.check(len)?;
+        grow(self.out, len, self.end + MAX_HEADER)
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn raw(&mut self, bytes: &[u8]) -> Result {
         self.reserve(bytes.len())?;
         self.out.extend_from_slice(bytes);
         Ok(())
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn marker(&mut self, marker: Marker) -> Result {
         self.raw(&[marker.to_u8()])
     }
@@ -105,8 +109,17 @@ impl<'a> Writer<'a> {
         self.raw(&bytes[..=N])
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn header(&mut self, header: Header, len: usize) -> Result {
+        match (header, u8::try_from(len)) {
+            (Header::Str, Ok(len @ ..32)) => self.marker(Marker::FixStr(len)),
+            (Header::Array, Ok(len @ ..16)) => self.marker(Marker::FixArray(len)),
+            (Header::Map, Ok(len @ ..16)) => self.marker(Marker::FixMap(len)),
+            _ => self.long_header(header, len),
+        }
+    }
+
+    fn long_header(&mut self, header: Header, len: usize) -> Result {
         // Every element takes at least a byte, so this holds for arrays and maps too.
         self.check(len)?;
         self.reserve(MAX_HEADER)?;
@@ -114,7 +127,9 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    #[inline]
+    /// Inlined, so that a field's name, which is a constant, takes a few stores. Not in a debug
+    /// build, where that would only deepen the frames of nested items.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn slice(&mut self, header: Header, bytes: &[u8]) -> Result {
         self.header(header, bytes.len())?;
         self.raw(bytes)
@@ -129,10 +144,9 @@ impl<'a> Writer<'a> {
         let count = numbers.size_hint().0;
         let guess = count.saturating_mul(N);
         let opened = self.open(header, guess)?;
-        self.reserve(guess)?;
         if numbers.size_hint().1 == Some(count) {
-            self.out.extend(numbers.take(count.saturating_add(1)).flatten());
-            if self.content(&opened).len() > guess {
+            self.reserve(guess)?;
+            if append(self.out, numbers, count) > count {
                 return Err(Reason::Misuse("gave more elements than it announced").into());
             }
         } else {
@@ -202,8 +216,26 @@ impl Drop for Writer<'_> {
     }
 }
 
+/// Appends up to one more than `count` of `numbers`, and says how many that was.
+#[allow(unsafe_code)]
+#[inline]
+fn append<const N: usize>(
+    out: &mut Vec<u8>,
+    numbers: impl Iterator<Item = [u8; N]>,
+    count: usize,
+) -> usize {
+    out.reserve_exact((count + 1) * N);
+    let (slots, mut filled) = (out.spare_capacity_mut().as_chunks_mut::<N>().0, 0);
+    for (slot, number) in slots[..=count].iter_mut().zip(numbers) {
+        slot.write_copy_of_slice(&number);
+        filled += 1;
+    }
+    // SAFETY: the loop has initialised that many bytes of the spare capacity.
+    unsafe { out.set_len(out.len() + filled * N) };
+    filled
+}
+
 /// Doubles the capacity as `Vec` does, but never past `most`.
-#[cold]
 fn grow(out: &mut Vec<u8>, more: usize, most: usize) -> Result {
     let capacity = out.capacity().saturating_mul(2).max(out.len() + more).max(64).min(most);
     out.try_reserve_exact(capacity - out.len()).map_err(|_| Reason::OutOfMemory.into())

@@ -81,3 +81,15 @@ fn an_ignored_error_cannot_shift_what_follows() {
     // The inner array's second element is left where the tuple's is expected.
     assert_refused(decode::<(Lenient, bool)>(&[0x92, 0x92, 0xc3, 0xc2]), "after an error");
 }
+
+#[test]
+fn a_byte_that_is_not_utf8_is_refused_wherever_it_is_in_a_string() {
+    for len in 1..80 {
+        let sound = super::encoded(&"a".repeat(len));
+        for at in sound.len() - len..sound.len() {
+            let mut damaged = sound.clone();
+            damaged[at] = 0x80;
+            super::assert_refused(crate::codec::decode::<String>(&damaged), "UTF-8");
+        }
+    }
+}

@@ -37,7 +37,7 @@ const MIN_SHARED: usize = 16 << 10;
 /// It behaves as a value: no write shows through another owner, and a retry sees the original.
 /// A clone shares the memory, and the first write to memory that is shared copies it. For a
 /// worker, that is so if the program has kept a clone, if the step keeps its item (`retry`,
-/// `dead_letter`, `results`), or if the item has the buffer behind a pointer, as in a `Vec` or a `Box`.
+/// `dead_letter`, `results`, `label`), or if the item has the buffer behind a pointer, as in a `Vec` or a `Box`.
 ///
 /// To any other serde format it is a sequence, so a checkpoint stores it as it would a `Vec`.
 ///

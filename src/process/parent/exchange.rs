@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::message::Message;
 use super::worker::{Event, WorkerProcess};
 use crate::engine::pool::{Credit, WorkerHandle};
-use crate::engine::{Chunk, StepContext, Stopped, timed_out};
+use crate::engine::{Chunk, RunTime, StepContext, Stopped, timed_out};
 use crate::process::item::Item;
 use crate::process::sys::Poller;
 use crate::process::transport::{Corrupt, Frame, release_excess, reply, request};
@@ -63,10 +63,9 @@ pub(super) struct Slot<T: Item, U: Item> {
     pub(super) handle: WorkerHandle<T, U>,
     pub(super) context: StepContext,
     pub(super) poller: Poller,
-    // These three are empty between uses, and kept for their memory.
+    // These two are empty between uses, and kept for their memory.
     message: Message,
     outputs: Chunk<Output<U>>,
-    finished: Chunk<T>,
 }
 
 impl<T: Item, U: Item> Slot<T, U> {
@@ -77,7 +76,6 @@ impl<T: Item, U: Item> Slot<T, U> {
             handle,
             poller,
             outputs: Chunk::new(),
-            finished: Chunk::new(),
         }
     }
 }
@@ -96,9 +94,9 @@ pub(super) struct Exchange<'a, T: Item, U: Item> {
     /// decode, or it could not have its permit again.
     late_error: Option<Error>,
     /// Since when the running item has been seen to run, if there is a timeout.
-    running_since: Option<Instant>,
+    running_since: Option<RunTime>,
     /// Since when the worker has had the turn and run no item, if there is a timeout.
-    stuck_since: Option<Instant>,
+    stuck_since: Option<RunTime>,
     /// When the batch is overdue; `None` once it has been cut down to the running item.
     due: Option<Instant>,
     /// The answer that the worker is waiting on, or `DONE`; `None` while it is the worker's turn.
@@ -218,7 +216,7 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
 
     /// What is left of the running item's time, if it has been seen to run.
     fn time_left(&self) -> Option<Duration> {
-        let spent = self.slot.handle.attempt.spent + self.running_since?.elapsed();
+        let spent = self.slot.handle.attempt.spent + self.running_since.as_ref()?.elapsed();
         Some(self.slot.handle.timeout()?.saturating_sub(spent))
     }
 
@@ -231,7 +229,7 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
             if self.worker.items().taken() > self.ended
                 && (self.due.is_none() || self.slot.handle.attempt.gave)
             {
-                self.running_since.get_or_insert_with(Instant::now);
+                self.running_since.get_or_insert_with(RunTime::start);
             }
             wait_limit = wait_limit
                 .min(self.time_left().unwrap_or(self.slot.handle.pool.config.longest_delay));
@@ -269,7 +267,7 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
             self.stuck_since = None;
             return false;
         };
-        self.stuck_since.get_or_insert_with(Instant::now).elapsed() > timeout.max(MIN_STUCK)
+        self.stuck_since.get_or_insert_with(RunTime::start).elapsed() > timeout.max(MIN_STUCK)
             && self.worker.items().withdraw(0) == self.ended
     }
 
@@ -336,46 +334,37 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
 
     /// Goes on until an item has failed, and gives its error.
     ///
-    /// Results are decoded before the batch is locked, and items are dropped after that.
+    /// Decoding results and dropping items is the user's code, so the items leave the batch
+    /// meanwhile. Each is dropped in its turn, which lets the next result have its memory.
     fn absorb_successes(&mut self, bytes: &mut &[u8]) -> Result<Option<Error>, Break> {
         if bytes.is_empty() {
             return Ok(None);
         }
-        let before = self.ended;
-        let outcome = self.decode_successes(bytes);
+        let mut batch = self.slot.handle.batch();
+        let (mut items, credit) = (std::mem::take(&mut batch.input), batch.credit);
+        drop(batch);
+        let outcome = self.decode_successes(bytes, &mut items, credit);
 
-        let Slot { handle, context, outputs, finished, .. } = &mut *self.slot;
-        let mut batch = handle.batch();
-        // A stop empties the batch, and then the outputs are of no use.
-        if batch.input.len() < self.ended - before {
-            return Err(Break::Stopped);
-        }
-        for output in outputs.drain(..) {
+        let mut batch = self.slot.handle.batch();
+        batch.input = items;
+        for output in self.slot.outputs.drain(..) {
             match output {
                 Output::Result(result) => _ = batch.give(result),
                 Output::End(result) => batch.finish(result),
             }
         }
-        finished.take_from(&mut batch.input, self.ended - before);
-        drop(batch);
-
-        let (attempt, rules) = (&mut handle.attempt, &handle.pool.options.rules);
-        let gave = attempt.gave;
-        while let Some(item) = finished.pop_front() {
-            attempt.item = Some(item);
-            attempt.succeed(rules, context)?;
-        }
-        // It is about the item that is still running.
-        attempt.gave = gave;
         outcome
     }
 
-    fn decode_successes(&mut self, bytes: &mut &[u8]) -> Result<Option<Error>, Break> {
+    fn decode_successes(
+        &mut self,
+        bytes: &mut &[u8],
+        items: &mut Chunk<T>,
+        mut credit: usize,
+    ) -> Result<Option<Error>, Break> {
         let Slot { handle, context, outputs, .. } = &mut *self.slot;
-        let (flat, batch) = (handle.pool.config.flat, handle.batch());
-        let (last, mut credit) = (self.sent.min(self.ended + batch.input.len()), batch.credit);
-        drop(batch);
-        let attempt = &mut handle.attempt;
+        let (flat, rules) = (handle.pool.config.flat, &handle.pool.options.rules);
+        let (attempt, last) = (&mut handle.attempt, self.sent.min(self.ended + items.len()));
         while let Some(frame) = Frame::take(bytes)? {
             // After a failure that is retried, a sound worker ends no other item.
             let running = self.ended < last && !self.retries;
@@ -409,7 +398,9 @@ impl<'a, T: Item, U: Item> Exchange<'a, T, U> {
                 Ok(result) => outputs.push_back(Output::End(result)),
                 Err(error) => return Ok(Some(error)),
             }
-            (self.ended, self.running_since, attempt.gave) = (self.ended + 1, None, false);
+            (self.ended, self.running_since) = (self.ended + 1, None);
+            attempt.item = items.pop_front();
+            attempt.succeed(rules, context)?;
         }
         Ok(None)
     }
