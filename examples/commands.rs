@@ -23,7 +23,8 @@ struct Ran {
 }
 
 fn run(line: String) -> io::Result<Ran> {
-    let output = Command::new("sh").args(["-c", &line]).output()?;
+    let [shell, flag] = if cfg!(windows) { ["cmd", "/C"] } else { ["sh", "-c"] };
+    let output = Command::new(shell).args([flag, &line]).output()?;
     let failure = (!output.status.success()).then(|| format!("{line}: {}", output.status));
     Ok(Ran { stdout: output.stdout, stderr: output.stderr, failure })
 }

@@ -84,6 +84,18 @@ watched! {
         });
     }
 
+    fn another_thread_of_the_worker_does_not_silence_a_callsite() {
+        alone(|| {
+            let text = Text::subscribe();
+            let step = process::each(|x: u32| {
+                std::thread::spawn(move || log_in_a_span(x)).join().unwrap();
+                log_in_a_span(x);
+            });
+            ([1] | step.name("both")).wait().unwrap();
+            assert_eq!(text.lines(), [r#"WARN job: own step="both""#]);
+        });
+    }
+
     fn a_worker_that_sets_up_a_subscriber_has_it_at_once() {
         alone(|| {
             let parents = Text::subscribe();

@@ -22,6 +22,9 @@ use crate::process::transport::{Event, FieldValue, Notice, Notifier, Origin};
 pub(super) struct Forwarding {
     forwarder: Arc<Forwarder>,
     _default: DefaultGuard,
+    /// While there is only one, `tracing` turns a callsite off for good if a thread without a
+    /// subscriber is the first to reach it.
+    _second: Dispatch,
 }
 
 impl Forwarding {
@@ -35,8 +38,9 @@ impl Forwarding {
         let forwarder =
             Arc::new(Forwarder { max_level, notifier, may_have_own, own: OnceLock::new() });
         let default = dispatcher::set_default(&Dispatch::new(forwarder.clone()));
+        let second = Dispatch::new(forwarder.clone());
         forwarder.may_have_own.store(false, Relaxed);
-        Some(Self { forwarder, _default: default })
+        Some(Self { forwarder, _default: default, _second: second })
     }
 
     /// Once it is, dropping this gives the thread the worker's own subscriber directly.

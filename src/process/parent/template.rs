@@ -55,7 +55,8 @@ impl Template {
             .env(name, value);
         // A folder that the program is still in need not be one that it could enter, and one that
         // has been removed or renamed cannot be.
-        let has_left = |folder: &&PathBuf| std::env::current_dir().is_ok_and(|now| now != **folder);
+        let has_left =
+            |folder: &&PathBuf| !std::env::current_dir().is_ok_and(|now| now == **folder);
         if let Some(folder) = self.folder.as_ref().filter(has_left).filter(|folder| folder.is_dir())
         {
             command.current_dir(folder);

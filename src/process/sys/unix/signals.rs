@@ -17,6 +17,7 @@ const REPORTED_SIGNALS: [c_int; 5] =
     [libc::SIGTERM, libc::SIGHUP, libc::SIGQUIT, libc::SIGUSR1, libc::SIGUSR2];
 
 static CHANNEL: AtomicI32 = AtomicI32::new(-1);
+static WORKER: AtomicI32 = AtomicI32::new(0);
 static RESUMPTIONS: AtomicU32 = AtomicU32::new(0);
 
 type Handler = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
@@ -66,6 +67,7 @@ pub(super) fn reported_by(byte: u8) -> Option<c_int> {
 /// Sets a worker up, to report on `channel`.
 pub(super) fn defer_to_parent(channel: c_int, has_own_group: bool) {
     CHANNEL.store(channel, Relaxed);
+    WORKER.store(std::process::id() as i32, Relaxed);
     for signal in REPORTED_SIGNALS {
         if disposition(signal) == SIG_DFL {
             handle(signal, report);
@@ -118,8 +120,8 @@ fn tell_parent(signal: c_int) {
 extern "C" fn report(signal: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
     // SAFETY: the system passes a valid description, and these calls are safe in a handler.
     unsafe {
-        if (*info).si_pid() == libc::getpid() {
-            // The worker's own function raised it.
+        // The worker's own function raised it, or this is a process that the worker has forked.
+        if (*info).si_pid() == libc::getpid() || WORKER.load(Relaxed) != libc::getpid() {
             libc::signal(signal, SIG_DFL);
             libc::raise(signal);
             return;
