@@ -9,7 +9,7 @@ use std::fmt;
 use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, SeqAccess, Visitor};
 use serde::ser::{Impossible, Serialize, Serializer};
 
-use super::error::{CodecError, Reason};
+use super::error::CodecError;
 use super::format::{EXT_BYTE_SEQ, EXT_NUMBERS};
 
 /// Numbers of one kind, little-endian. The bytes are a whole number of them.
@@ -116,8 +116,13 @@ impl<'a> Block<'a> {
         mut self,
         visitor: V,
     ) -> Result<V::Value, CodecError> {
+        let len = self.bytes.len() / self.kind.width();
         let value = visitor.visit_seq(&mut self)?;
-        if self.bytes.is_empty() { Ok(value) } else { Err(Reason::Unread.into()) }
+        if self.bytes.is_empty() {
+            Ok(value)
+        } else {
+            Err(de::Error::invalid_length(len, &"fewer elements"))
+        }
     }
 
     #[inline]

@@ -89,6 +89,10 @@ pub(crate) const MAX_DEPTH: usize = 512;
 type Result<T = (), E = CodecError> = std::result::Result<T, E>;
 
 /// Appends `value` to `out`. After an error or a panic, `out` is as it was.
+#[cfg_attr(
+    not(any(feature = "checkpoint", feature = "remote", feature = "tune")),
+    allow(dead_code)
+)]
 #[inline]
 pub(crate) fn encode<T: Serialize + 'static>(value: &T, out: &mut Vec<u8>) -> Result {
     ser::write::<T, STORED>(value, out, MAX_BYTES)

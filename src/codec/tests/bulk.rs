@@ -50,7 +50,7 @@ fn a_block_is_read_by_whatever_reads_an_array() {
     assert_eq!(decode::<Vec<u64>>(&block).unwrap(), [1, 2]);
     assert_eq!(decode::<(Id, Option<u8>)>(&block).unwrap(), (Id(1), Some(2)));
     assert_eq!(decode::<serde_json::Value>(&block).unwrap(), serde_json::json!([1, 2]));
-    assert_refused(decode::<(u32,)>(&block), "more elements");
+    assert_refused(decode::<(u32,)>(&block), "invalid length 2");
 }
 
 #[test]
