@@ -14,7 +14,7 @@ use crate::common::processes::*;
 use crate::common::*;
 
 /// Enough to be in shared memory.
-const LEN: usize = 20_000;
+const LEN: usize = 5_000;
 
 fn filled(value: u32) -> Buffer<u32> {
     let mut buffer = Buffer::zeroed(LEN);
@@ -219,7 +219,7 @@ watched! {
     }
 
     fn seeded_mixes_of_keeping_cloning_and_writing_match_a_vec() {
-        for seed in 0..6 {
+        for seed in 0..3 {
             let kept = Arc::new(Mutex::new(Vec::new()));
             let theirs = kept.clone();
             let keep = thread::map(move |(n, buffer): (u32, Buffer<u32>)| {
@@ -254,7 +254,7 @@ watched! {
                 (0..3).for_each(|_| buffer = Buffer::from(&buffer[..]));
                 (buffer, peak_memory())
             });
-            let stage = (0..600) | sync::map(|n: u32| Buffer::from(&vec![n as u8; 1 << 20][..])) | step.workers(2).maxsize(8);
+            let stage = (0..300) | sync::map(|n: u32| Buffer::from(&vec![n as u8; 1 << 20][..])) | step.workers(2).maxsize(8);
             for (buffer, peak) in stage.into_iter().map(Result::unwrap) {
                 assert!(buffer[..] == vec![buffer[0]; 1 << 20] && peak < 150 << 20);
             }

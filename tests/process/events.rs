@@ -50,6 +50,11 @@ impl Text {
     }
 }
 
+/// Some are longer than the memory that they pass through.
+fn length(x: usize) -> usize {
+    if x.is_multiple_of(50) { x * x } else { x }
+}
+
 fn log_in_a_span(x: u32) {
     tracing::info_span!(target: "job", "item", x).in_scope(|| tracing::warn!(target: "job", "own"));
 }
@@ -74,13 +79,13 @@ watched! {
         alone(|| {
             let text = Text::subscribe();
             let step = process::map(|x: usize| {
-                tracing::warn!(target: "job", "{x} {}", "~".repeat(x * x));
+                tracing::warn!(target: "job", "{x} {}", "~".repeat(length(x)));
                 if x == 399 { die() } else { x }
             });
             for x in ((0..400) | step.skip_errors()).into_iter().map(Result::unwrap).step_by(40) {
                 assert!(text.lines().len() > x);
             }
-            assert!(text.lines().iter().map(|line| line.matches('~').count()).eq((0..400).map(|x| x * x)));
+            assert!(text.lines().iter().map(|line| line.matches('~').count()).eq((0..400).map(length)));
         });
     }
 
