@@ -21,7 +21,6 @@ impl Value {
             catch(|| codec::encode_for_process(value, &mut bytes).map_err(codec_error)).flatten()
         };
         blocks.collect(value, false, encode).map_err(|error| error.at("the value of `with`"))?;
-        bytes.shrink_to_fit();
         Ok(Self::new(bytes, blocks.drain().map(|(block, _)| Some(Shared::Owned(block))).collect()))
     }
 
