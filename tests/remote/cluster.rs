@@ -95,6 +95,23 @@ watched! {
         }
     }
 
+    fn a_run_does_not_fill_the_nodes_which_would_not_recover() {
+        const JOB: Job<Vec<u8>, usize> = Job::new("filling");
+        let nodes = ready(Nodes::with(&[true; 3], "jetstream { max_file_store: 20000000 }"));
+        let (cluster, probe, logs) = (nodes.0[0].connect(), nodes.0[0].probe(), Logs::record(Level::WARN));
+        assert_error(([vec![0; 25_000_000]] | cluster.step(JOB)).wait(), ErrorKind::Failed, "`max_file_store`");
+
+        let stage = (vec![noise(2_000_000); 12] | cluster.step(JOB).workers(12)).start();
+        // Nothing is taken out until the run has stored all that it will.
+        let stored = || probe.stream("OBJ_pipeln-filling")["state"]["bytes"].as_u64().unwrap_or(0);
+        eventually("it is stuck", || stored() > 6_000_000 && logs.count("filling", "nobody serves") > 0);
+        assert!(stored() < 16_000_000);
+
+        let _worker = Worker::start(cluster.serve(JOB, sync::map(|bytes: Vec<u8>| bytes.len())));
+        assert_eq!(stage.wait().unwrap(), [2_000_000; 12]);
+        eventually("the store empties", || stored() == 0);
+    }
+
     fn more_replicas_than_nodes_are_a_config_error() {
         let cluster = Server::start();
         let stage = [1] | cluster.connect_with(Options::new().replicas(3)).step(NUMBERS);
