@@ -34,7 +34,7 @@ use crate::{Error, Result, task};
 use results::Backlog;
 pub(super) use results::ItemEvent;
 use run::Command;
-#[cfg(test)]
+#[cfg(all(test, not(pipeln_loom)))]
 pub(super) use {
     results::{ResultReceiver, channel},
     sender::Action,

@@ -35,7 +35,7 @@ use crate::step::Event;
 use crate::{Result, Stage, Step, kind};
 pub(super) use in_flight::InFlight;
 use shared::Shared;
-#[cfg(test)]
+#[cfg(all(test, not(pipeln_loom)))]
 pub(super) use {
     messages::{Ack, Delivery, MessageKey},
     state::{Action, Outcome, Settings, WorkerState},
