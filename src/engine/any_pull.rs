@@ -25,7 +25,8 @@ impl AnyPull {
 
     /// Has its time kept in `meter`, if that is watched, and in a debug build its contract checked.
     pub(crate) fn instrumented(self, meter: &Arc<Meter>) -> Self {
-        (self.instrument)(self, meter)
+        let needed = meter.is_watched() || cfg!(debug_assertions);
+        if needed { (self.instrument)(self, meter) } else { self }
     }
 
     pub(crate) fn typed<T: 'static>(self) -> BoxPull<T> {

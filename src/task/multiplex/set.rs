@@ -43,6 +43,7 @@ enum Place<T: Send + 'static, U: Send + 'static> {
 /// Its entries' wakers hold it, so it must be [cleared](Self::clear).
 pub(super) struct Set<T: Send + 'static, U: Send + 'static> {
     places: Vec<Place<T, U>>,
+    #[allow(clippy::vec_box, reason = "an entry moves in and out at every poll")]
     free: Vec<Box<Entry<T, U>>>,
     woken: VecDeque<Box<Entry<T, U>>>,
     /// Set while the task that polls the set is asleep.

@@ -247,7 +247,10 @@ impl World {
         let kind = self.case.config.kind;
         if self.stopped {
             self.workers[slot].running.retain(|&other| other != seq);
-            return if kind.multiplexed { () } else { self.visit(slot) };
+            if !kind.multiplexed {
+                self.visit(slot);
+            }
+            return;
         }
         if kind.flat && self.items[seq as usize].made < self.item(seq).results {
             self.workers[slot].credit -= 1;
