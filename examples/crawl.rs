@@ -18,7 +18,7 @@ struct Page {
     moved_to: Option<String>,
 }
 
-fn header<'a>(reply: &'a Response, name: reqwest::header::HeaderName) -> Option<&'a str> {
+fn header(reply: &Response, name: reqwest::header::HeaderName) -> Option<&str> {
     reply.headers().get(name)?.to_str().ok()
 }
 

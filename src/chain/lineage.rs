@@ -98,7 +98,7 @@ impl Lineage {
     }
 
     /// The items that `step` should be told to cancel.
-    pub(super) fn to_cancel(&mut self, step: usize) -> &mut Vec<u64> {
+    pub(super) fn cancellations(&mut self, step: usize) -> &mut Vec<u64> {
         &mut self.steps[step].to_cancel
     }
 

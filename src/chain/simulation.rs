@@ -73,7 +73,7 @@ fn run(seed: u64) {
             lineage.cancel(root as u64);
         }
         for step in 0..many.len() {
-            for seq in lineage.to_cancel(step).drain(..) {
+            for seq in lineage.cancellations(step).drain(..) {
                 let item = items.iter_mut().find(|item| (item.step, item.seq) == (step, seq));
                 let item = item.expect("only an item that has not ended is cancelled");
                 assert!(said[item.root].results >= 3, "an item of another root was cancelled");

@@ -80,7 +80,7 @@ impl Tracker for StepTracker {
         let mut shared = self.shared.lock();
         let Shared { lineage, wakers } = &mut *shared;
         marks.iter_mut().for_each(|mark| lineage.record(self.step, mark));
-        cancel.append(lineage.to_cancel(self.step));
+        cancel.append(lineage.cancellations(self.step));
         let known = wakers[self.step].as_ref().is_some_and(|old| old.will_wake(waker));
         let old = if known { None } else { wakers[self.step].replace(waker.clone()) };
         // An item that ends before the last step gives the consumer nothing else to wake for.
@@ -117,7 +117,7 @@ impl<U> Outlet<U> for Traced<U> {
         let Shared { lineage, wakers } = &mut *shared;
         lineage.cancel(seq);
         let due = wakers.iter_mut().enumerate();
-        let due = due.filter(|(step, _)| !lineage.to_cancel(*step).is_empty());
+        let due = due.filter(|(step, _)| !lineage.cancellations(*step).is_empty());
         let due: Vec<_> = due.filter_map(|(_, waker)| waker.take()).collect();
         drop(shared);
         due.into_iter().for_each(Waker::wake);

@@ -84,7 +84,8 @@ impl Piece for Brittle {
     #[cfg_attr(not(feature = "checkpoint"), allow(unused_variables))]
     fn attach(&self, stage: Stage<u64>, _: bool, ledger: &Ledger) -> Stage<u64> {
         let Self { number, odds, .. } = *self;
-        let stage = stage | sync::map(move |id| Item { id, armed: mix(number, id) % odds == 0 });
+        let stage =
+            stage | sync::map(move |id| Item { id, armed: mix(number, id).is_multiple_of(odds) });
         let (on_thread, in_process) =
             (thread::map(|item: Item| item), process::map(|item: Item| item));
         let step: Step<Item, Item> = match self.through {

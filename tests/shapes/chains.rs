@@ -12,7 +12,7 @@ fn pass() -> Step<u64, u64> {
 
 watched! {
     fn a_chain_pairs_by_item_whatever_its_steps_drop() {
-        let left = || pass() | k::filter(f!(|x: &u64| x % 3 > 0)).workers(2) | thread::map(|x: u64| x * 2).workers(2);
+        let left = || pass() | k::filter(f!(|x: &u64| !x.is_multiple_of(3))).workers(2) | thread::map(|x: u64| x * 2).workers(2);
         let right = || k::try_map(f!(|x| unless::<7>(x))).skip_errors().workers(2) | pass();
         let expected = || (0..3_000).filter(|x| x % 3 > 0 && *x != 7).map(|x| (x * 2, x));
         let stage = (0..3_000) | flow::zip(left(), right());

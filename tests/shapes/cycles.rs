@@ -54,7 +54,7 @@ watched! {
     }
 
     fn what_is_fed_back_goes_ahead_of_the_source() {
-        let countdown = sync::map(|n: u64| (n, (n % 10 > 0).then(|| n - 1)));
+        let countdown = sync::map(|n: u64| (n, (!n.is_multiple_of(10)).then(|| n - 1)));
         let nodes = ([12, 21] | flow::recurse(countdown)).into_iter().map(Result::unwrap);
         assert!(nodes.eq([12, 11, 10, 21, 20]));
     }

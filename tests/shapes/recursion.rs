@@ -51,7 +51,7 @@ watched! {
         let stop = CancellationToken::new();
         let results = ([1] | flow::recurse(step)).stop_on(stop.clone().cancelled_owned());
         let read = results.into_iter().zip(0..).inspect(|(_, at)| if *at == 100 { stop.cancel() });
-        let count = read.map(|(result, _)| result.unwrap()).count();
+        let count = Vec::from_iter(read.map(|(result, _)| result.unwrap())).len();
         assert_eq!((log.count("ran"), log.count("done")), (count, 1));
     }
 

@@ -128,11 +128,12 @@ impl<T: Send + 'static> Step<T, Vec<T>, kind::Batch> {
 
 /// An item of a service with its caller, which padding has none of.
 type Called<T, C> = (T, Option<C>);
+type BatchStep<T> = Step<T, Vec<T>>;
 
 /// `batch` for the items of a service, and whether it pads.
 pub(crate) fn batch_of_calls<T: Send + 'static, C: Send + 'static>(
     batch: Step<T, Vec<T>, kind::Batch>,
-) -> (Step<Called<T, C>, Vec<Called<T, C>>>, bool) {
+) -> (BatchStep<Called<T, C>>, bool) {
     let mut options = batch.link::<Options<T>>().clone().carrying::<C>();
     options.max_wait.get_or_insert(CALLS_WAIT);
     let (padded, mut nodes) = (matches!(options.short, Short::Pad(_)), batch.nodes);
