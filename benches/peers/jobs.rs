@@ -125,7 +125,8 @@ pub(crate) fn run(table: &mut Table) {
         let batches =
             |n| sum(read((0..n) | flow::batch(4).key_by(move |x| x % (n / 4)) | flow::flatten()));
         let nodes = |n| sum((1..=n).map(work::<MICRO_1>));
-        let jobs: [(_, &dyn Fn(u64) -> u64, &dyn Fn(u64) -> u64); 4] = [
+        type Job<'a> = &'a dyn Fn(u64) -> u64;
+        let jobs: [(_, Job<'_>, Job<'_>); 4] = [
             ("keys of `unique_by`", &unique, &|n| n),
             ("keys of `batch`", &batches, &|n| sum(0..n)),
             ("nodes of `recurse`", &|n| walk(n, true), &nodes),

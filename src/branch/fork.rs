@@ -81,7 +81,7 @@ fn counted<T: 'static>(
         for (branch, queue) in branches.iter().zip(queues) {
             branch.items_in.add(queue.as_ref().map_or(0, |queue| queue.len()));
         }
-        input.dealt.add(count);
+        input.distributed.add(count);
         Ok(())
     })
 }

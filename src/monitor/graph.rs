@@ -22,8 +22,8 @@ enum Downstream {
     Unknown,
     /// So many of them are finished downstream.
     Settled(u64),
-    /// Of those that were `dealt` to branches, so many are not finished.
-    Split { dealt: u64, open: u64 },
+    /// Of those that were `distributed` to branches, so many are not finished.
+    Split { distributed: u64, open: u64 },
     /// The node is in a side of a `zip`, which speaks for it.
     Zipped,
 }
@@ -116,8 +116,8 @@ impl Graph {
             let done = match downstream[index] {
                 Downstream::Unknown => meter.finished.get(),
                 Downstream::Settled(settled) => items_behind(meter, settled),
-                Downstream::Split { dealt, open } => {
-                    items_behind(meter, dealt.saturating_sub(open))
+                Downstream::Split { distributed, open } => {
+                    items_behind(meter, distributed.saturating_sub(open))
                 }
                 Downstream::Zipped => {
                     enter_side(inputs, downstream);
@@ -144,14 +144,14 @@ impl Graph {
                 }
                 Role::Concat => self.share_out(done, inputs, downstream),
                 role @ (Role::Broadcast | Role::Route) => {
-                    let (dealt, others) = match downstream[inputs[0]] {
-                        Downstream::Split { dealt, open } => (dealt, open),
-                        _ => (meter.inputs[0].dealt.get(), 0),
+                    let (distributed, others) = match downstream[inputs[0]] {
+                        Downstream::Split { distributed, open } => (distributed, open),
+                        _ => (meter.inputs[0].distributed.get(), 0),
                     };
                     let left_out = paths[index] == Path::Left;
                     let own = if left_out { 0 } else { meter.items_in.get().saturating_sub(done) };
                     let open = if role == Role::Route { others + own } else { others.max(own) };
-                    downstream[inputs[0]] = Downstream::Split { dealt, open };
+                    downstream[inputs[0]] = Downstream::Split { distributed, open };
                 }
             }
         }

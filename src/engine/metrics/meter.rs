@@ -154,8 +154,8 @@ pub(crate) struct Meter {
     pub(crate) retries: Counter,
     pub(crate) restarts: Counter,
     pub(crate) workers: Counter,
-    /// Results that have been dealt out to branches.
-    pub(crate) dealt: Counter,
+    /// Results that have been distributed to branches.
+    pub(crate) distributed: Counter,
     /// The node has had enough, and will take no more of its input.
     left: AtomicBool,
     watched: AtomicBool,
@@ -193,7 +193,7 @@ impl Meter {
             restarts: Counter::default(),
             workers: Counter((profile.workers.0 as u64).into(), 0.into()),
             profile,
-            dealt: Counter::default(),
+            distributed: Counter::default(),
             left: AtomicBool::new(false),
             examinations: cpu::examinations(),
             books: Mutex::default(),
