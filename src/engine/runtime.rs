@@ -32,8 +32,16 @@ pub(super) fn default_stack_size() -> usize {
 pub(crate) fn shared() -> Result<&'static Handle> {
     let mut shared = SHARED.lock().unwrap_or_else(PoisonError::into_inner);
     let pid = std::process::id();
-    if let Some((_, runtime)) = shared.filter(|(owner, _)| *owner == pid) {
-        return Ok(runtime.handle());
+    match *shared {
+        Some((owner, runtime)) if owner == pid => return Ok(runtime.handle()),
+        // A new one is no way out: tokio's locks may still list the threads that the fork lost.
+        Some(_) => {
+            return Err(Error::config(
+                "the program has forked since it first ran a pipeline, and the child has no async \
+                 runtime; fork before the first pipeline, or use `process`",
+            ));
+        }
+        None => {}
     }
     let refused = |cause: String| Error::refused("start the runtime and its threads", cause);
     let mut builder = Builder::new_multi_thread();
@@ -48,8 +56,8 @@ pub(crate) fn shared() -> Result<&'static Handle> {
 /// The process that last started a pipeline.
 static PROCESS: AtomicU32 = AtomicU32::new(0);
 
-/// Call before a pipeline starts. A forked child has none of the library's threads, and makes
-/// its own.
+/// Call before a pipeline starts. A forked child has none of the library's threads, and needs a
+/// timer thread of its own.
 pub(crate) fn notice_fork() -> Result<()> {
     let (pid, last) = (std::process::id(), PROCESS.load(Relaxed));
     if last != 0 && last != pid {

@@ -1,6 +1,6 @@
 //! Programs that are stopped, or that fork.
 
-use pipeln::prelude::*;
+use pipeln::{ErrorKind, prelude::*};
 use rustix::process::{Pid, Signal, WaitOptions, waitpid};
 
 use crate::alone::*;
@@ -29,11 +29,12 @@ watched! {
     }
 
     #[allow(unsafe_code)]
-    fn a_forked_child_runs_pipelines_of_its_own() {
+    fn a_forked_child_runs_threads_and_is_told_that_it_has_no_runtime() {
         alone(|| {
-            let step = task::map(async |x: u32| { tokio::task::yield_now().await; x }).workers(8);
-            let runs = || ((0..99) | step.clone() | thread::map(|x: u32| x).timeout(PATIENCE)).wait().is_ok_and(|all| all.len() == 99);
-            assert!(runs());
+            let threads = thread::map(|x: u32| x).workers(2).timeout(PATIENCE).boxed();
+            let steps = [threads, task::map(async |x: u32| x).workers(8).boxed()];
+            let outcomes = || steps.clone().map(|step| ((0..99) | step).wait().map(|all| all.len()).map_err(|error| error.kind()));
+            assert_eq!(outcomes(), [Ok(99), Ok(99)]);
             std::thread::sleep(ms(500));
             // SAFETY: the other threads are asleep and hold no lock, and the child ends by `_exit`.
             let child = unsafe { libc::fork() };
@@ -41,7 +42,7 @@ watched! {
                 // SAFETY: an alarm and an exit have no preconditions.
                 unsafe {
                     libc::alarm(50);
-                    libc::_exit(i32::from(!runs()));
+                    libc::_exit(i32::from(outcomes() != [Ok(99), Err(ErrorKind::Config)]));
                 }
             }
             let (_, status) = waitpid(Pid::from_raw(child), WaitOptions::empty()).unwrap().unwrap();

@@ -30,9 +30,10 @@ pub(crate) use options::{KeyFn, StepOptions};
 pub(crate) use outlet::PoolOutlet;
 
 pub(crate) use self::core::Pool;
+use super::runtime::{park_on, thread_waker};
 pub(crate) use super::scheduler::{Credit, KindConfig, Load};
 use super::{BoxPull, StepContext, Timer};
-use crate::Result;
+use crate::{ErrorKind, Result};
 
 /// Starts a pool on `upstream`. `spawn` starts a worker for each handle.
 pub(crate) fn launch<T: Send + 'static, U: Send + 'static>(
@@ -48,7 +49,18 @@ pub(crate) fn launch<T: Send + 'static, U: Send + 'static>(
         let _ = autoscale::start(&pool).map_err(|error| pool.context.fail(error));
     }
     if !pool.context.env.serial {
-        let _ = pool.context.spawn(feed::feeder(pool.clone()));
+        let feeder = feed::feeder(pool.clone());
+        // A forked child has no runtime, and blocking steps need none for anything else.
+        let forked =
+            pool.context.env.runtime().is_err_and(|error| error.kind() == ErrorKind::Config);
+        let _ = if forked {
+            pool.context.spawn_thread(|| {
+                let mut feeder = std::pin::pin!(feeder);
+                park_on(&thread_waker(), |cx| feeder.as_mut().poll(cx));
+            })
+        } else {
+            pool.context.spawn(feeder)
+        };
     }
     Ok(PoolOutlet::new(pool))
 }

@@ -133,16 +133,19 @@ impl Budget {
             self.learned.take_if(|size| bytes < size.resident_before + SIGNIFICANT_BYTES / 2);
         }
         let growth = stall.growth();
-        let (items, grown) =
-            (self.evidence.items + growth.items, self.evidence.bytes + growth.bytes);
-        if grown >= SIGNIFICANT_BYTES {
-            let resident_before = bytes.saturating_sub(grown);
-            let size = self.learned.get_or_insert(ItemSize { bytes: 0, resident_before });
-            size.bytes = size.bytes.max(grown.div_ceil(items.max(1)));
+        let mut sample = growth;
+        if sample.bytes < SIGNIFICANT_BYTES {
+            sample.items += self.evidence.items;
+            sample.bytes += self.evidence.bytes;
         }
-        let affordable = self.learned.map_or(usize::MAX, |size| {
-            (HELD_BACK_BYTES / size.bytes).saturating_sub(self.window.size())
-        });
+        if sample.bytes >= SIGNIFICANT_BYTES {
+            let resident_before = bytes.saturating_sub(sample.bytes);
+            let size = self.learned.get_or_insert(ItemSize { bytes: 0, resident_before });
+            size.bytes = size.bytes.max(sample.bytes.div_ceil(sample.items.max(1)));
+        }
+        let fitting = self.learned.map_or(usize::MAX, |size| HELD_BACK_BYTES / size.bytes);
+        self.window.shrink_to(fitting);
+        let affordable = fitting.saturating_sub(self.window.size());
         // By no more than has been measured, so that large items show before there are many.
         let earned = self.extra.min(held_back) + 2 * growth.items + 1;
         self.extra = self.extra.max(earned).min(affordable).min(self.max_extra);

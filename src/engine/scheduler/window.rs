@@ -52,6 +52,11 @@ impl Window {
         self.size = self.size.min(self.ceiling).max(floor);
     }
 
+    /// Gives up depth at once, down to the floor. It can be earned again.
+    pub(super) fn shrink_to(&mut self, most: usize) {
+        self.size = self.size.min(most).max(self.floor);
+    }
+
     /// Notes that `count` items have left.
     pub(crate) fn pass(&mut self, count: usize) {
         self.passed = self.passed.saturating_add(count);

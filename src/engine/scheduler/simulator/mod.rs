@@ -70,9 +70,7 @@ fn large_results_behind_stragglers_stay_within_memory() {
         case.items.iter_mut().for_each(|item| item.bytes = bytes);
         case.config.ordered = true;
         let (world, _) = efficiency(case);
-        // The window alone holds six milliseconds of the flow.
-        let most = (48 << 20).max(6 * (workers + 1) * bytes);
-        assert!(world.resident <= most, "{workers} workers: {} MiB", world.resident >> 20);
+        assert!(world.resident < 128 << 20, "{workers} workers: {} MiB", world.resident >> 20);
     }
 }
 
