@@ -132,8 +132,9 @@ impl<T: Send + 'static, U: Send + 'static> Runner<T, U> {
         match claimed {
             Poll::Ready(true) => {
                 let settled = self.polling(worker, |this| this.poll_new(worker, places));
-                // With every place taken and nothing to hand in, another visit would say nothing.
-                if settled && self.sleep(worker, cx, places)? {
+                // With every place taken and nothing to hand in, another visit would only
+                // tell a report how many items run.
+                if settled && !self.sampler.is_on() && self.sleep(worker, cx, places)? {
                     return Ok(Poll::Pending);
                 }
             }

@@ -111,7 +111,8 @@ impl Scheduler {
         let several = taken > 1 || credit > 1;
         let quick = several || !self.is_slow();
         if kind.multiplexed {
-            self.workers.set_running(slot, load.running + taken.min(free));
+            // How many of the others have had to wait is known at the next visit.
+            self.workers.set_running(slot, load.running + 1);
             self.fit_windows();
         }
         self.workers.begin_batch(slot, seq..end, now);
