@@ -150,7 +150,8 @@ impl Options {
     }
 
     /// How long the broker may be away, or refuse work, before pipelines and workers end with an
-    /// error. The default is 60 s; `Duration::MAX` waits for ever.
+    /// error. It counts from the first failure; a request with no answer fails after about 3 s. The
+    /// default is 60 s; `Duration::MAX` waits for ever.
     ///
     /// ```
     /// # use std::time::Duration;

@@ -144,6 +144,9 @@ impl Queue {
     }
 
     /// Tries until it works, a setting rules it out, or it has failed for `give_up_after`.
+    ///
+    /// That time begins when the first attempt ends. One that took long, because a request was
+    /// dropped or a transfer was large, does not show that the broker is still failing.
     pub(crate) async fn retry<R, F>(
         &self,
         action: &'static str,
@@ -154,15 +157,16 @@ impl Queue {
     {
         let mut streak = FailureStreak::new(self.job, action, self.broker.options.give_up_after);
         loop {
-            let began = Instant::now();
-            match attempt().await {
+            let failure = match attempt().await {
                 Ok(value) => return Ok(value),
                 Err(failure) if failure.cause == Cause::TooLarge => {
                     return Err(self.error(action, failure));
                 }
-                Err(failure) => streak.failed(failure, began),
-            }
-            let checked = streak.check(self.broker.up_since(), Instant::now());
+                Err(failure) => failure,
+            };
+            let now = Instant::now();
+            streak.failed(failure, now);
+            let checked = streak.check(self.broker.up_since(), now);
             checked.map_err(|failure| self.error(action, failure))?;
             tokio::time::sleep(RETRY_EVERY).await;
         }
