@@ -11,6 +11,17 @@ pub(crate) trait Runner<T, U> {
     /// Runs an item. A `flat_map` gives nothing here, and its results through `next`.
     fn begin(&mut self, item: T) -> Result<Option<U>>;
 
+    /// [`begin`](Self::begin) from one place to another, which must be empty. That spares a
+    /// large item the copies into and out of a `Result`.
+    fn pass(&mut self, item: &mut Option<T>, result: &mut Option<U>) -> Result<()> {
+        debug_assert!(result.is_none(), "a result would leak");
+        if let Some(item) = item.take() {
+            // With nothing to drop first, the result is made where it is to be.
+            std::mem::forget(std::mem::replace(result, self.begin(item)?));
+        }
+        Ok(())
+    }
+
     /// The next result of a `flat_map`'s item.
     fn next(&mut self) -> Result<Option<U>> {
         Ok(None)

@@ -6,6 +6,7 @@ mod fork;
 #[cfg(all(test, pipeln_loom))]
 mod model;
 mod room;
+mod size_check;
 mod splitter;
 
 pub use concat::concat;

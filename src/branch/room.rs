@@ -6,6 +6,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::size_check::SizeCheck;
 use crate::engine::MAX_CHUNK;
 use crate::engine::scheduler::{Budget, Window};
 
@@ -39,6 +40,7 @@ pub(super) struct Room {
     lead: usize,
     /// Since when a reader has waited for queues that nobody reads.
     stuck_since: Option<Instant>,
+    size_check: SizeCheck,
 }
 
 /// What a consumer whose queue is empty should do besides waiting.
@@ -57,8 +59,8 @@ impl Room {
 
     pub(super) fn with_window(queues: usize, window: Window) -> Self {
         let (exact, queues) = (window.is_fixed(), vec![Queue::default(); queues]);
-        let budget = Budget::new(window, MAX_LEAD);
-        Self { budget, exact, queues, unretired: None, lead: 0, stuck_since: None }
+        let (budget, size_check) = (Budget::new(window, MAX_LEAD), SizeCheck::new());
+        Self { budget, exact, queues, unretired: None, lead: 0, stuck_since: None, size_check }
     }
 
     /// For queues whose items fill the window until they are [retired](Self::retire).
@@ -76,10 +78,18 @@ impl Room {
         self.unretired.unwrap_or_else(fullest)
     }
 
+    /// The items whose size the budget is to learn: all of them, once there is a lead.
+    fn measured(&self) -> usize {
+        if self.lead > 0 { self.held() } else { 0 }
+    }
+
     /// How many items to ask upstream for.
     pub(super) fn room(&self) -> usize {
-        let held = self.held();
-        self.budget.room(held, held.min(self.lead)).min(MAX_CHUNK)
+        self.budgeted_room().max(self.size_check.room(self.held())).min(MAX_CHUNK)
+    }
+
+    fn budgeted_room(&self) -> usize {
+        self.budget.room(self.held(), self.held().min(self.lead))
     }
 
     /// A wake-up for a sliver of room would cost more than the items that fit into it.
@@ -96,8 +106,22 @@ impl Room {
         self.budget.most_to_give(want, spare)
     }
 
-    pub(super) fn adapt(&mut self, now: Instant, resident: impl FnOnce() -> Option<usize>) {
-        self.budget.adapt(now, self.held().min(self.lead), resident);
+    pub(super) fn adapt(&mut self, now: Instant, resident: impl Fn() -> Option<usize>) {
+        self.budget.adapt(now, self.measured(), &resident);
+        self.budget.excuse_surplus(self.measured());
+        let (held, leading) = (self.held(), self.held().min(self.lead));
+        let lacks_memory = self.budgeted_room() == 0 && self.budget.excused(leading) < leading;
+        let stuck = self.stuck_since.zip(self.budget.item_bytes()).filter(|_| lacks_memory);
+        let Some((stuck_since, item_bytes)) = stuck else {
+            return self.size_check.cancel();
+        };
+        if self.room() > 0 || !self.size_check.is_due(now, stuck_since) {
+            return;
+        }
+        let Some(resident) = resident() else { return self.size_check.cancel() };
+        if self.size_check.refutes(now, item_bytes, held, resident) {
+            self.budget.forget_item_size();
+        }
     }
 
     /// Notes that upstream has given `items`, and how many of them each queue got.
@@ -116,6 +140,7 @@ impl Room {
         let before = std::mem::replace(&mut self.queues[index], Queue { held, ..Queue::default() });
         if self.held() < before.held {
             self.budget.end_stall();
+            self.size_check.cancel();
         }
         if before.blocks_since.is_some() {
             self.stuck_since = None;
@@ -149,8 +174,9 @@ impl Room {
             self.stuck_since = None;
         }
         let look_at = now + (longest / 4).clamp(LOOK_EVERY.0, LOOK_EVERY.1);
-        let measure_at = self.budget.deadline(held.min(self.lead));
-        Starved { neglected, pull_at: Some(measure_at.map_or(look_at, |at| at.min(look_at))) }
+        let measure_at = self.budget.deadline(self.measured());
+        let deadlines = [Some(look_at), measure_at, self.size_check.deadline(held)];
+        Starved { neglected, pull_at: deadlines.into_iter().flatten().min() }
     }
 }
 
@@ -169,13 +195,19 @@ mod tests {
         lead: usize,
         peak: usize,
         warnings: usize,
+        /// Until when the rest of the program grows, and by how many bytes a millisecond.
+        other_growth: (Duration, usize),
+        began: Instant,
     }
 
     impl World {
         fn new(item_bytes: usize) -> Self {
+            let now = Instant::now();
             Self {
                 room: Room::new(2, 8),
-                now: Instant::now(),
+                now,
+                began: now,
+                other_growth: Default::default(),
                 item_bytes,
                 lead: 0,
                 peak: 0,
@@ -187,7 +219,9 @@ mod tests {
         fn run_ahead(&mut self, need: usize, time: Duration, second_is_awaited: bool) {
             let until = self.now + time;
             while self.lead < need && self.now < until {
-                self.room.adapt(self.now, || Some(self.peak * self.item_bytes));
+                let (lasts, rate) = self.other_growth;
+                let other = (self.now - self.began).min(lasts).as_millis() as usize * rate;
+                self.room.adapt(self.now, || Some(self.peak * self.item_bytes + other));
                 let items = self.room.room().min(need - self.lead);
                 self.room.distribute(items, [items; 2].into_iter());
                 self.room.read(0, 0);
@@ -221,6 +255,21 @@ mod tests {
             world.read_second(batch);
         }
 
+        // The same while the rest of the program grows, which passes for the items' size.
+        let (mut world, batch) = (World::new(1 << rng.u8(3..11)), rng.usize(1..4_000));
+        world.other_growth = (Duration::from_millis(rng.u64(..5_000)), 1 << rng.u8(10..21));
+        world.run_ahead(batch, minute, false);
+        assert_eq!(world.lead, batch, "the reader hangs");
+
+        // The same after a stretch in which both kept up, and the window grew deep.
+        let mut world = World::new(1 << rng.u8(3..11));
+        for _ in 0..rng.usize(..400) {
+            world.run_ahead(world.room.room(), minute, false);
+            world.read_second(usize::MAX);
+        }
+        world.run_ahead(batch, minute, false);
+        assert_eq!(world.lead, batch, "the reader hangs");
+
         // A branch with a slow step, or with a reader that pauses briefly, sets the pace.
         let (mut world, has_slow_step) = (World::new(8), rng.bool());
         for _ in 0..40 {
@@ -233,6 +282,14 @@ mod tests {
             "{}",
             world.peak
         );
+
+        // Large items gain nothing from a reader that keeps pausing for long.
+        let mut world = World::new(1 << rng.u8(14..21));
+        for _ in 0..40 {
+            world.run_ahead(usize::MAX, Duration::from_millis(rng.u64(..5_000)), false);
+            world.read_second(rng.usize(1..4));
+        }
+        assert!(world.peak * world.item_bytes <= 64 << 20, "{}", world.peak);
 
         // A branch that nobody reads is named once, and holds a bounded number of bytes.
         let mut world = World::new(1 << rng.u8(3..21));

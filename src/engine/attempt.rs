@@ -158,7 +158,7 @@ impl<T> Attempt<T> {
                 return polled;
             }
         }
-        let lapsing = self.lapsing.take().map_or_else(Lapsing::new, Ok)?;
+        let lapsing = self.lapsing.take().map_or_else(|| Lapsing::new(rules.clock), Ok)?;
         let polled = lapsing.poll(cx, &mut self.permit, poll);
         self.lapsing = polled.is_pending().then_some(lapsing);
         polled

@@ -61,7 +61,7 @@ impl Clock {
     }
 
     /// Tokio does not say, so this looks whether its clock moves with the real one.
-    fn is_paused(self) -> bool {
+    pub(crate) fn is_paused(self) -> bool {
         let before = self.now();
         if self == Self::Real || self.now() != before {
             return false;

@@ -148,6 +148,21 @@ impl StepContext {
         runtime.spawn(Spawned { witness: Witness(Some(self.clone())), future });
         Ok(())
     }
+
+    /// As [`spawn`](Self::spawn), for a future that needs no runtime. In a forked child, which has
+    /// none, it gets a thread.
+    pub(crate) fn spawn_anywhere(
+        &self,
+        future: impl Future<Output = ()> + Send + 'static,
+    ) -> Result<(), Stopped> {
+        if !self.env.runtime().is_err_and(|error| error.kind() == ErrorKind::Config) {
+            return self.spawn(future);
+        }
+        self.spawn_thread(|| {
+            let mut future = std::pin::pin!(future);
+            runtime::park_on(&runtime::thread_waker(), |cx| future.as_mut().poll(cx));
+        })
+    }
 }
 
 #[pin_project::pin_project]

@@ -1,5 +1,6 @@
 //! Checks what [`Pull`] promises, around every source and step of a debug build.
 
+use std::any::Any;
 use std::sync::Arc;
 use std::task::Context;
 
@@ -41,6 +42,14 @@ impl<T> Pull<T> for Checked<T> {
     fn next_now(&mut self) -> Option<T> {
         assert!(!self.over, "`{}` was read after its end", self.name);
         self.pull.next_now()
+    }
+
+    fn makes_items(&self) -> bool {
+        self.pull.makes_items()
+    }
+
+    fn joint(&self) -> Option<&dyn Any> {
+        self.pull.joint()
     }
 }
 

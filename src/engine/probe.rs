@@ -3,6 +3,7 @@
 //! A source, a `sync` step and a shape run inside their consumer's pull, and pull their own input
 //! inside that. So a probe takes the time of the probes that run within it off its own.
 
+use std::any::Any;
 use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -205,5 +206,13 @@ impl<T, P: Pull<T> + ?Sized> Pull<T> for Probed<P> {
             return None;
         }
         self.node.next_now().inspect(|_| _ = self.probe.sampler.pass(1))
+    }
+
+    fn makes_items(&self) -> bool {
+        self.node.makes_items()
+    }
+
+    fn joint(&self) -> Option<&dyn Any> {
+        self.node.joint()
     }
 }

@@ -1,5 +1,6 @@
 //! The one protocol between steps: "give me up to `n` items", answered with a chunk.
 
+use std::any::Any;
 use std::collections::VecDeque;
 use std::task::Context;
 
@@ -19,6 +20,17 @@ pub(crate) trait Pull<T>: Send {
     /// The next item, if it is at hand: the short way for a step that may only run one item for
     /// each read. After `None` the caller looks at its scope, and then pulls.
     fn next_now(&mut self) -> Option<T> {
+        None
+    }
+
+    /// Whether a pull makes its items on the calling thread, from data that is at hand. Each worker
+    /// is then best left to pull its own.
+    fn makes_items(&self) -> bool {
+        false
+    }
+
+    /// What a step of the same kind needs to join this one, if it is the direct consumer.
+    fn joint(&self) -> Option<&dyn Any> {
         None
     }
 }

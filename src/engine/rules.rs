@@ -56,6 +56,31 @@ impl<T> Rules<T> {
         self.timeout.is_none() && !looks_at_items && self.limits.is_empty()
     }
 
+    /// The same rules for items of another type, unless one of them needs the items.
+    pub(super) fn retyped<V>(&self) -> Option<Rules<V>> {
+        let needs_items = self.copy.is_some() || self.label.is_some() || self.dead_letter.is_some();
+        (!needs_items && self.limits.is_empty()).then(|| Rules {
+            timeout: self.timeout,
+            item_timeout: self.item_timeout.clone(),
+            wanted: self.wanted.clone(),
+            position_of: self.position_of.clone(),
+            hook_timeout: self.hook_timeout,
+            retries: self.retries,
+            backoff: self.backoff,
+            retry_if: self.retry_if.clone(),
+            skip: self.skip,
+            quiet: self.quiet,
+            folds: self.folds,
+            on_error: self.on_error.clone(),
+            dead_letter: None,
+            max_errors: self.max_errors,
+            label: None,
+            limits: Limits::default(),
+            copy: None,
+            clock: self.clock,
+        })
+    }
+
     /// The timeout of the item whose place `seq` gives.
     #[inline]
     pub(crate) fn timeout_of(&self, seq: impl FnOnce() -> u64) -> Option<Duration> {

@@ -103,9 +103,16 @@ impl Timer {
 
     /// Replaces any earlier setting.
     pub(crate) fn set(&mut self, at: Instant, waker: &Waker) {
+        self.set_between(at, at, waker);
+    }
+
+    /// Sets it for the last time in the span at which the thread wakes anyway, or else for `latest`.
+    pub(crate) fn set_between(&mut self, earliest: Instant, latest: Instant, waker: &Waker) {
         let waker = waker.clone();
         let mut state = timers();
-        let old = self.at.replace(at).and_then(|old| state.due.remove(&(old, self.id)));
+        let old = self.at.and_then(|old| state.due.remove(&(old, self.id)));
+        let shared = state.due.range((earliest, 0)..(latest, 0)).next_back();
+        let at = *self.at.insert(shared.map_or(latest, |((at, _), _)| *at));
         state.due.insert((at, self.id), waker);
         let sooner = state.looks_at.is_none_or(|looks_at| at < looks_at);
         drop(state);
@@ -175,5 +182,27 @@ fn serve() {
             }
             None => CHANGED.wait(state).unwrap_or_else(PoisonError::into_inner),
         };
+    }
+}
+
+#[cfg(all(test, not(pipeln_loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_timer_shares_a_wake_up_only_within_its_span() {
+        // Far enough off to have no other test's timer in between.
+        let start = Instant::now() + Duration::from_secs(1_234_567);
+        let at = |seconds| start + Duration::from_secs(seconds);
+        let [mut other, mut timer] = [(); 2].map(|()| Timer::new().unwrap());
+        other.set(at(10), Waker::noop());
+        for (earliest, latest, expected) in [(5, 15, 10), (10, 15, 10), (11, 15, 15), (5, 9, 9)] {
+            timer.set_between(at(earliest), at(latest), Waker::noop());
+            assert_eq!(timer.at, Some(at(expected)));
+        }
+        // Its own earlier setting is gone, and so is no reason to come early.
+        other.cancel();
+        timer.set_between(at(5), at(15), Waker::noop());
+        assert_eq!(timer.at, Some(at(15)));
     }
 }

@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use crate::{Error, Result};
 
 /// Runs the user's code, and turns a panic into an error.
-#[inline]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn catch<R>(f: impl FnOnce() -> R) -> Result<R> {
     catch_unwind(AssertUnwindSafe(f)).map_err(Error::panicked)
 }

@@ -38,7 +38,7 @@ pub fn keep_latest<T: Send + 'static>(n: usize) -> Step<T, T> {
                 return Ok(Latest { buffer, context, feeder: Some(feeder) });
             }
             let scope = context.scope.clone();
-            let _ = context.spawn(async move {
+            let _ = context.spawn_anywhere(async move {
                 scope.token().run_until_cancelled(poll_fn(|cx| feeder.poll(cx))).await;
             });
             Ok(Latest { buffer, context, feeder: None })

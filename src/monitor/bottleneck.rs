@@ -16,6 +16,8 @@ pub(super) enum Cause {
     Reader,
     /// A branch that leads elsewhere holds up the one that is watched.
     OtherBranch,
+    /// One of the two, and the source was started too early to be measured.
+    SourceOrOtherBranch,
 }
 
 pub(super) struct Diagnosis {
@@ -67,6 +69,9 @@ pub(super) fn diagnose(graph: &Graph, usages: &[Usage], elapsed: f64) -> Diagnos
         Some(Cause::OtherBranch) => {
             "Another branch is the limit: it holds this one up, so watch that branch.".into()
         }
+        Some(Cause::SourceOrOtherBranch) => {
+            "The source or another branch is the limit: to tell which, monitor before any branch is read.".into()
+        }
         None if elapsed == 0.0 => "Nothing has run while it was watched.".into(),
         None => "Nothing stands out as the limit: run more items to find it.".into(),
     };
@@ -80,6 +85,7 @@ fn candidates(graph: &Graph, usages: &[Usage], elapsed: f64) -> Vec<(f64, Cause)
     // For nodes without a probe: the source, while no step with workers lies in between, and
     // otherwise how much the last such step was held up.
     let mut behind: Vec<Result<usize, f64>> = Vec::new();
+    let mut shared_sources = Vec::new();
     for (index, (node, usage)) in graph.nodes.iter().zip(usages).enumerate() {
         let Usage { workers, pulls, .. } = usage;
         let heaviest =
@@ -93,7 +99,11 @@ fn candidates(graph: &Graph, usages: &[Usage], elapsed: f64) -> Vec<(f64, Cause)
             candidates.push((share(workers.working + workers.spare), Cause::Step(index)));
             if let Some(source) = origin.ok().filter(|&source| !usages[source].pulls.is_kept()) {
                 let load = share(workers.starved - workers.spare) - before.load;
-                candidates.push((load * OUTSIDE, Cause::Source(source)));
+                let cause = match shared_sources.contains(&source) {
+                    true => Cause::SourceOrOtherBranch,
+                    false => Cause::Source(source),
+                };
+                candidates.push((load * OUTSIDE, cause));
             }
             origin = Err(share(workers.held_up - workers.spare));
             ThreadLoad::default()
@@ -107,6 +117,7 @@ fn candidates(graph: &Graph, usages: &[Usage], elapsed: f64) -> Vec<(f64, Cause)
             before.with(ratio(usage.running, elapsed), Cause::Step(index))
         };
         if let (Role::Broadcast | Role::Route, Some(input)) = (node.meter.profile.role, input) {
+            shared_sources.extend(origin.ok());
             // This branch waited while their common input had items to give.
             let theirs = &usages[input].pulls;
             let load = of_pulls(pulls.starved) - 1.0 + ratio(theirs.held_up, theirs.total());

@@ -20,7 +20,8 @@ impl Value {
         let encode = || {
             catch(|| codec::encode_for_process(value, &mut bytes).map_err(codec_error)).flatten()
         };
-        blocks.collect(value, false, encode).map_err(|error| error.at("the value of `with`"))?;
+        let encoded = blocks.collect(|| blocks.add(value, false, encode));
+        encoded.map_err(|error| error.at("the value of `with`"))?;
         Ok(Self::new(bytes, blocks.drain().map(|(block, _)| Some(Shared::Owned(block))).collect()))
     }
 

@@ -235,4 +235,8 @@ impl Pull<String> for Lines {
             _ => Flow::More,
         })
     }
+
+    fn makes_items(&self) -> bool {
+        true
+    }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::ending::Ending;
 use crate::engine::{AnyPull, Env, Meter, Scope, StepContext, Stopped, runtime};
-use crate::step::{Node, Order};
+use crate::step::{Launcher, Node, Order};
 use crate::{Error, Result};
 
 /// Where a plan's items come from: a source, or other plans.
@@ -130,9 +130,11 @@ impl Plan {
 
         let mut pull = self.origin.launch(context(&scopes[0], &self.origin_meter, false))?;
         pull = pull.instrumented(&self.origin_meter);
+        let mut launcher = Launcher::default();
         for (index, (node, meter)) in self.steps.iter().enumerate() {
             let context = context(&scopes[index + 1], meter, index < self.ordered);
-            let launched = node.link.launch(pull, context.clone(), &scopes[index]);
+            let next = self.steps.get(index + 1).map(|(next, _)| next);
+            let launched = launcher.launch((node, next), pull, context.clone(), &scopes[index]);
             pull = launched.map_err(|error| context.fail(error))?.instrumented(meter);
         }
         Ok(pull)

@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::sync::Arc;
 
+use super::encoded::EncodedLaunch;
 use super::track::Trackable;
 use crate::Result;
 use crate::engine::{AnyPull, Meter, Profile, Scope, StepContext};
@@ -45,6 +46,11 @@ pub(crate) trait Link: Any + Send + Sync {
 
     /// The step as one that can run inside another. Only `ordered()` can do so without this.
     fn trackable(&self) -> Option<&dyn Trackable> {
+        None
+    }
+
+    /// The step as one that can take the items of a neighbour as they were encoded.
+    fn encoded_launch(&self) -> Option<EncodedLaunch<'_>> {
         None
     }
 

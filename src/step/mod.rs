@@ -1,5 +1,6 @@
 //! [`Step`]: a description of work, and its options.
 
+mod encoded;
 #[cfg(any(feature = "tune", feature = "remote"))]
 mod events;
 mod failure;
@@ -17,6 +18,7 @@ use std::marker::PhantomData;
 use std::ops::BitOr;
 use std::sync::Arc;
 
+pub(crate) use encoded::{EncodedEnds, EncodedLaunch, Launcher};
 #[cfg(any(feature = "tune", feature = "remote"))]
 pub(crate) use events::Event;
 pub(crate) use link::{Link, Node, Order};

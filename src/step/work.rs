@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Link, Order, Step, Trackable};
+use super::{EncodedLaunch, Link, Order, Step, Trackable};
 use crate::engine::pool::StepOptions;
 use crate::engine::{AnyPull, BoxOutlet, BoxPull, Meter, Profile, Scope, StepContext, Yield};
 use crate::{Error, Result};
@@ -21,6 +21,11 @@ pub(crate) trait Work<T, U>: Send + Sync {
     /// Finds the `Config` errors that are the kind's own.
     fn check(&self, _setup: &StepOptions<T>) -> Result<()> {
         Ok(())
+    }
+
+    /// See [`Link::encoded_launch`].
+    fn encoded_launch(&self, _options: &StepOptions<T>) -> Option<EncodedLaunch<'_>> {
+        None
     }
 
     /// Whether the kind heeds `workers`.
@@ -106,6 +111,10 @@ impl<T: Send + 'static, U: Send + 'static> Link for WorkLink<T, U> {
 
     fn trackable(&self) -> Option<&dyn Trackable> {
         Some(self)
+    }
+
+    fn encoded_launch(&self) -> Option<EncodedLaunch<'_>> {
+        self.work.encoded_launch(&self.options)
     }
 
     fn order(&self) -> Order {

@@ -49,6 +49,7 @@ where
         lazy: !hooks.stateful,
         // A future that has not had to wait has been computing, however long it took.
         computing_below: tuning::SLOW,
+        batch_time: tuning::TASK_BATCH_TIME,
         ..KindConfig::threads(1, V::FLAT, hooks.has_on_done())
     };
     let verb = Copies::new(verb);
@@ -90,6 +91,8 @@ impl<T: Send + 'static, U: Send + 'static> Work<T, U> for TaskWork<T, U> {
     ) -> Result<BoxOutlet<U>> {
         options.rules.clock = Clock::Runtime;
         let (serve, runtime) = (self.serve.clone(), context.env.runtime()?.clone());
+        // The timer thread reclaims a batch by the real time, and a paused clock jumps meanwhile.
+        let config = KindConfig { unbatched: is_paused(&runtime), ..self.config };
         if context.env.serial {
             let worker = Arc::new(Mutex::new(None));
             let slot = worker.clone();
@@ -100,7 +103,7 @@ impl<T: Send + 'static, U: Send + 'static> Work<T, U> for TaskWork<T, U> {
             let outlet = pool::launch(
                 context,
                 options,
-                KindConfig { lazy: false, ..self.config },
+                KindConfig { lazy: false, ..config },
                 upstream,
                 spawn,
             )?;
@@ -109,7 +112,7 @@ impl<T: Send + 'static, U: Send + 'static> Work<T, U> for TaskWork<T, U> {
             return Ok(Box::new(Serial { worker, outlet }));
         }
         let cores = runtime.metrics().num_workers();
-        let alike = self.config.lazy && !self.config.flat && options.key.is_none();
+        let alike = config.lazy && !config.flat && options.key.is_none();
         let multiplexed = alike && options.workers.1 > cores;
         let spread = (cores > 1).then_some(runtime);
         let spawn = move |handles: Vec<WorkerHandle<T, U>>| {
@@ -120,11 +123,16 @@ impl<T: Send + 'static, U: Send + 'static> Work<T, U> for TaskWork<T, U> {
         Ok(Box::new(pool::launch(
             context,
             options,
-            KindConfig { cores, multiplexed, ..self.config },
+            KindConfig { cores, multiplexed, ..config },
             upstream,
             spawn,
         )?))
     }
+}
+
+fn is_paused(runtime: &tokio::runtime::Handle) -> bool {
+    let _entered = runtime.enter();
+    Clock::Runtime.is_paused()
 }
 
 /// Under `serial()`, the one worker is polled by whoever pulls.

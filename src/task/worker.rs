@@ -131,8 +131,8 @@ impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
                 } else {
                     let mut results = pin!(verb.clone().begin(state, item));
                     match poll_fn(|cx| self.poll_next(cx, results.as_mut())).await {
-                        Ok(result) => {
-                            next = self.handle.advance(result);
+                        Ok(mut result) => {
+                            next = self.handle.advance(&mut result);
                             continue;
                         }
                         Err(error) => _ = self.handle.judge(Err(error))?,

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::joined::Joint;
 use crate::blocking::Runner;
 use crate::engine::pool::WorkerHandle;
 use crate::{Result, Worker};
@@ -14,4 +15,6 @@ pub(super) type MakeRunner<T, U> =
 pub(super) struct HandOff<T: Send + 'static, U: Send + 'static> {
     pub(super) handle: WorkerHandle<T, U>,
     pub(super) make_runner: MakeRunner<T, U>,
+    /// Set if the step can be joined to others.
+    pub(super) joint: Option<Arc<Joint<U>>>,
 }

@@ -11,6 +11,7 @@
 //! ```
 
 mod hand_off;
+mod joined;
 mod verbs;
 mod watchdog;
 mod work;

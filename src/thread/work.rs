@@ -1,6 +1,7 @@
 //! Starts a `thread` step.
 
 use super::hand_off::{HandOff, MakeRunner};
+use super::joined::Joint;
 use super::worker;
 use crate::blocking::Inline;
 use crate::engine::pool::{self, KindConfig, StepOptions, WorkerHandle};
@@ -43,12 +44,20 @@ impl<T: Send + 'static, U: Send + 'static> Work<T, U> for ThreadWork<T, U> {
                 Inline::bound(move |worker| make_runner(worker), self.config, self.stateful);
             return Ok(Inline { cancellable: true, ..inline }.launch(upstream, context, options));
         }
+        let joint = Joint::new(self, &context, &options);
+        let before = joint.as_ref().and_then(|joint| joint.before(&*upstream));
+        let theirs = joint.clone();
         let spawn = move |handles: Vec<_>| {
-            let make_runner = make_runner.clone();
+            let (make_runner, joint) = (make_runner.clone(), theirs.clone());
             WorkerHandle::start_threads(handles.into_iter(), move |handle| {
-                worker::serve(Box::new(HandOff { handle, make_runner }), None);
+                worker::serve(Box::new(HandOff { handle, make_runner, joint }), None);
             });
         };
-        Ok(Box::new(pool::launch(context, options, self.config, upstream, spawn)?))
+        let mut outlet = pool::launch(context, options, self.config, upstream, spawn)?;
+        if let Some(joint) = joint {
+            before.inspect(|before| before.attach(&outlet.pool, &self.make_runner, joint.clone()));
+            outlet.joint = Some(Box::new(joint));
+        }
+        Ok(Box::new(outlet))
     }
 }

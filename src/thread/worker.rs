@@ -5,11 +5,12 @@ use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use super::hand_off::HandOff;
+use super::joined::JoinedWorker;
 use super::watchdog::Watchdog;
 use crate::blocking::Runner;
 use crate::engine::pool::{Credit, WorkerHandle};
 use crate::engine::runtime::{park_on, thread_waker};
-use crate::engine::{Begin, Stopped, cancelled_when, catch, cpu, discard, in_time};
+use crate::engine::{Begin, StepContext, Stopped, cancelled_when, catch, cpu, discard, in_time};
 use crate::{Error, Result};
 
 /// A thread's life. A replacement begins with the `failure` of
@@ -30,7 +31,7 @@ pub(super) fn serve<T: Send + 'static, U: Send + 'static>(
             worker.run(false)?;
         }
         worker.run_batch()?;
-        while worker.wait(WorkerHandle::poll_claim)? {
+        while worker.claim()? {
             worker.run_batch()?;
         }
         Ok(())
@@ -39,10 +40,11 @@ pub(super) fn serve<T: Send + 'static, U: Send + 'static>(
 }
 
 struct WorkerLoop<T: Send + 'static, U: Send + 'static> {
-    /// With the watchdog while a timed call runs, and for good if the call is given up.
+    /// Elsewhere during a timed call or a joined batch, and for good if another thread takes over.
     hand_off: Option<Box<HandOff<T, U>>>,
     runner: Box<dyn Runner<T, U>>,
     watchdog: Option<Arc<Watchdog<T, U>>>,
+    joined: Option<JoinedWorker<T, U>>,
     /// Unparks this thread.
     waker: Waker,
     /// The time since the last visit to the pool, while the step is watched.
@@ -52,7 +54,7 @@ struct WorkerLoop<T: Send + 'static, U: Send + 'static> {
 impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
     /// Runs `on_start` on this thread. If that fails, the worker exits.
     fn start(mut hand_off: Box<HandOff<T, U>>) -> Option<Self> {
-        let HandOff { handle, make_runner } = &mut *hand_off;
+        let HandOff { handle, make_runner, .. } = &mut *hand_off;
         let started = (|| {
             let (context, worker) = (handle.context(), handle.worker());
             context.scope.check()?;
@@ -70,6 +72,7 @@ impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
             hand_off: Some(hand_off),
             runner,
             watchdog,
+            joined: None,
             waker: thread_waker(),
             stretch: None,
         })
@@ -77,7 +80,8 @@ impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
 
     /// Gives the last result, exits, and runs `on_done`.
     fn finish(self, worked: Result<(), Stopped>) {
-        let Self { hand_off, mut runner, watchdog, waker, .. } = self;
+        let Self { hand_off, mut runner, watchdog, joined, waker, .. } = self;
+        discard(joined);
         let Some(mut hand_off) = hand_off else {
             // Given up: the step has moved on, and only this thread can drop the state.
             discard(runner);
@@ -109,12 +113,36 @@ impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
         poll: fn(&mut WorkerHandle<T, U>, &mut Context<'_>) -> Poll<R>,
     ) -> Result<R, Stopped> {
         let handle = &mut self.hand_off.as_deref_mut().ok_or(Stopped)?.handle;
-        if let Some(stretch) = self.stretch.take() {
-            handle.context().meter.add_cpu(stretch.end());
-        }
+        end_stretch(&mut self.stretch, handle.context());
         let answer = park_on(&self.waker, |cx| poll(handle, cx));
         self.stretch = handle.context().meter.stretch();
         Ok(answer)
+    }
+
+    /// Hands in the last batch and takes a new one. `false` means: exit.
+    fn claim(&mut self) -> Result<bool, Stopped> {
+        let handle = &mut self.hand_off.as_deref_mut().ok_or(Stopped)?.handle;
+        if let Some(joined) = &mut self.joined
+            && joined.poll_offers(&Context::from_waker(&self.waker), handle).is_pending()
+        {
+            end_stretch(&mut self.stretch, handle.context());
+            handle.await_loan();
+            park_on(&self.waker, |cx| joined.poll_offers(cx, handle));
+        }
+        self.wait(WorkerHandle::poll_claim)
+    }
+
+    /// Takes the batch through the later steps, if they lend a place for it.
+    fn run_joined(&mut self) {
+        if self.joined.is_none() {
+            let asks =
+                self.hand_off.as_ref().filter(|hand_off| hand_off.handle.loan_request.is_some());
+            self.joined = asks
+                .and_then(|hand_off| JoinedWorker::new(hand_off, |hand_off| serve(hand_off, None)));
+        }
+        if let Some(joined) = &mut self.joined {
+            joined.run(&mut self.hand_off, &mut self.stretch);
+        }
     }
 
     /// Lets the function ask `is_cancelled`, until this is dropped.
@@ -126,6 +154,7 @@ impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
 
     fn run_batch(&mut self) -> Result<(), Stopped> {
         let _cancellable = self.cancellable()?;
+        self.run_joined();
         while let Some((item, sampled)) = self.run_plain()? {
             self.handle()?.start(item)?;
             self.run(sampled)?;
@@ -138,17 +167,18 @@ impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
         let handle = &mut self.hand_off.as_deref_mut().ok_or(Stopped)?.handle;
         let plain = handle.rules().are_plain() && !handle.pool.config.flat;
         let mut next = handle.batch().input.pop_front();
-        while let Some(item) = next {
+        while next.is_some() {
             if handle.context().scope.is_stopped() {
-                discard(item);
+                discard(next);
                 return Err(Stopped);
             }
             let sampled = handle.sampler.is_due();
             if sampled || !plain {
-                return Ok(Some((item, sampled)));
+                return Ok(next.map(|item| (item, sampled)));
             }
-            next = match catch(|| self.runner.begin(item)).flatten() {
-                Ok(result) => handle.advance(result),
+            let mut result = None;
+            next = match catch(|| self.runner.pass(&mut next, &mut result)).flatten() {
+                Ok(()) => handle.advance(&mut result),
                 Err(error) => {
                     handle.judge(Err(error))?;
                     handle.batch().input.pop_front()
@@ -229,5 +259,12 @@ impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
         let attempt = &mut self.hand_off.insert(hand_off).handle.attempt;
         attempt.spent += elapsed;
         Ok(in_time(outcome, attempt.spent, timeout))
+    }
+}
+
+/// Adds the thread's time since `stretch` began to its step's.
+fn end_stretch(stretch: &mut Option<cpu::Stretch>, context: &StepContext) {
+    if let Some(stretch) = stretch.take() {
+        context.meter.add_cpu(stretch.end());
     }
 }

@@ -10,6 +10,7 @@ mod common;
 
 mod chains;
 mod clocks;
+mod joined;
 mod multiplexing;
 #[cfg(unix)]
 mod program;

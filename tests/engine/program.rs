@@ -31,7 +31,7 @@ watched! {
     #[allow(unsafe_code)]
     fn a_forked_child_runs_threads_and_is_told_that_it_has_no_runtime() {
         alone(|| {
-            let threads = thread::map(|x: u32| x).workers(2).timeout(PATIENCE).boxed();
+            let threads = thread::map(|x: u32| x).workers(2).timeout(PATIENCE) | flow::keep_latest(99);
             let steps = [threads, task::map(async |x: u32| x).workers(8).boxed()];
             let outcomes = || steps.clone().map(|step| ((0..99) | step).wait().map(|all| all.len()).map_err(|error| error.kind()));
             assert_eq!(outcomes(), [Ok(99), Ok(99)]);

@@ -69,6 +69,19 @@ watched! {
         stays_under_200_mb(100_000, thread::flat_map(|size| [blob(size)]).workers(2).boxed());
     }
 
+    fn memory_that_grows_elsewhere_does_not_hang_zipped_branches() {
+        alone(|| {
+            let loading = std::thread::spawn(|| {
+                let load = |_| (blob(4 * MIB), std::thread::sleep(ms(10)));
+                (0..50).map(load).collect::<Vec<_>>()
+            });
+            let [a, b] = pipeln::from_iter(0..1_000).broadcast();
+            let pairs = (a | flow::batch(200) | flow::flatten()).into_iter().zip(b);
+            assert_eq!(pairs.filter(|(a, b)| a.as_ref().unwrap() == b.as_ref().unwrap()).count(), 1_000);
+            loading.join().unwrap();
+        });
+    }
+
     fn what_is_past_a_limit_is_refused_under_a_memory_cap() {
         alone(|| {
             #[cfg(target_os = "linux")]

@@ -9,6 +9,7 @@ mod alone;
 mod common;
 
 mod buffers;
+mod encoded;
 mod events;
 mod memory;
 mod output;
@@ -17,5 +18,4 @@ mod signals;
 mod starting;
 #[cfg(target_os = "linux")]
 mod terminal;
-#[cfg(unix)]
 mod tools;

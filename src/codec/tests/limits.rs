@@ -58,6 +58,7 @@ fn linked_lists_nest_to_the_limit() {
 }
 
 #[test]
+#[cfg_attr(all(windows, debug_assertions), ignore = "its frames pass the stack's limit there")]
 fn enums_nest_to_the_limit() {
     #[derive(PartialEq, Serialize, Deserialize)]
     enum Expr {

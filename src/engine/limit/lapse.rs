@@ -11,11 +11,14 @@ use futures::task::AtomicWaker;
 
 use super::permit::Permit;
 use crate::Result;
+use crate::engine::clock::Clock;
 use crate::engine::lock::{Mutex, wake_fn};
 use crate::engine::timer::Timer;
 
 /// Long enough for a thread to wake on a busy machine.
 const USE_WITHIN: Duration = Duration::from_millis(20);
+/// A paused clock jumps while the timer thread has the permit, so there it only ends a deadlock.
+const USE_WITHIN_IF_PAUSED: Duration = Duration::from_secs(2);
 
 pub(crate) struct Lapsing {
     shared: Arc<Shared>,
@@ -30,7 +33,8 @@ struct Shared {
 }
 
 impl Lapsing {
-    pub(crate) fn new() -> Result<Self> {
+    pub(crate) fn new(clock: Clock) -> Result<Self> {
+        let use_within = if clock.is_paused() { USE_WITHIN_IF_PAUSED } else { USE_WITHIN };
         let (permit, timer) = (Mutex::new(None), Mutex::new(Timer::new()?));
         let shared = Arc::new(Shared { permit, timer, owner: AtomicWaker::new() });
         let give_up = on_wake(Arc::downgrade(&shared), |shared| {
@@ -41,7 +45,7 @@ impl Lapsing {
             }
         });
         let on_turn = on_wake(Arc::downgrade(&shared), move |shared| {
-            shared.timer.lock().set(Instant::now() + USE_WITHIN, &give_up);
+            shared.timer.lock().set(Instant::now() + use_within, &give_up);
         });
         Ok(Self { shared, on_turn })
     }

@@ -12,7 +12,8 @@ pub(crate) fn cores() -> usize {
     *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
 }
 
-/// The CPU time of the calling thread, where the system tells it.
+/// The CPU time of the calling thread, where the system tells it. Windows only counts ticks of
+/// 16 ms, which is longer than most stretches.
 fn thread_time() -> Option<Duration> {
     #[cfg(any(target_os = "linux", target_os = "macos", target_os = "freebsd"))]
     return rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime).try_into().ok();
@@ -114,6 +115,16 @@ impl std::ops::AddAssign for Spent {
         self.cpu += more.cpu;
         self.computing += more.computing;
         self.blocked += more.blocked;
+    }
+}
+
+impl std::ops::Mul<f64> for Spent {
+    type Output = Self;
+
+    fn mul(self, share: f64) -> Self {
+        let [wall, cpu, computing, blocked] =
+            [self.wall, self.cpu, self.computing, self.blocked].map(|time| time * share);
+        Self { wall, cpu, computing, blocked }
     }
 }
 

@@ -288,6 +288,18 @@ impl Meter {
         self.lock().usage.spent += spent;
     }
 
+    /// One thread has run the items of all these steps, and each has counted it as working for
+    /// the whole `time`. Leaves each its share, by what an item takes there.
+    pub(crate) fn share_time(steps: &[(Arc<Self>, f64)], time: Duration, spent: Spent) {
+        let all = steps.iter().map(|(_, each)| each).sum::<f64>().max(f64::MIN_POSITIVE);
+        let longest = steps.iter().map(|(_, each)| *each).fold(0.0, f64::max);
+        for (meter, each) in steps {
+            let usage = &mut meter.lock().usage;
+            usage.spent += spent * (each / all);
+            usage.workers.give_back(time.as_secs_f64() * (1.0 - each / all), *each == longest);
+        }
+    }
+
     /// Records running times, each with the number of items that it stands for.
     pub(crate) fn add_samples(&self, samples: impl Iterator<Item = (Duration, u32)>) {
         let Books { usage, latency, .. } = &mut *self.lock();

@@ -80,6 +80,11 @@ impl Sampler {
         self.skipped = self.skip;
     }
 
+    /// About how many nanoseconds an item takes.
+    pub(crate) fn typical(&self) -> f64 {
+        self.typical.map_or(0.0, f64::from)
+    }
+
     pub(crate) fn has_samples(&self) -> bool {
         !self.samples.is_empty()
     }

@@ -48,6 +48,14 @@ impl WorkerTime {
         last.or(self.current).is_some()
     }
 
+    /// Says that `time` which was counted as working went into other steps. The step that takes
+    /// the longest of them `is_limit`: it was idle only because the cores were taken.
+    pub(in crate::engine) fn give_back(&mut self, time: f64, is_limit: bool) {
+        let time = time.min(self.working);
+        (self.working, self.starved) = (self.working - time, self.starved + time);
+        self.spare += if is_limit { time } else { 0.0 };
+    }
+
     pub(crate) fn is_kept(&self) -> bool {
         self.current.is_some() || self.elapsed > 0.0
     }

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::task::Waker;
 
 use crate::Error;
 use crate::engine::scheduler::{Output, Span};
@@ -46,6 +47,12 @@ pub(super) struct Part {
     marks: usize,
 }
 
+impl Part {
+    pub(super) fn unmarked(seq: u64, output: Output) -> Self {
+        Self { seq, output, marks: 0 }
+    }
+}
+
 /// Aligned so that no two workers share a cache line.
 #[repr(align(128))]
 pub(crate) struct WorkerBatch<T, U> {
@@ -62,6 +69,8 @@ pub(crate) struct WorkerBatch<T, U> {
     pub(super) used_permits: Vec<Permit>,
     /// How many more results a `flat_map` may make before it has to ask.
     pub(crate) credit: usize,
+    /// Set while the items are out on their way through later steps.
+    pub(super) on_overdue: Option<Waker>,
     /// The running item's place in the step's input.
     seq: u64,
     out: Segment<U>,
@@ -85,6 +94,7 @@ impl<T, U> WorkerBatch<T, U> {
             permits: VecDeque::new(),
             used_permits: Vec::new(),
             credit: 0,
+            on_overdue: None,
             seq: 0,
             out: Segment::default(),
             parts: Vec::new(),
@@ -143,6 +153,12 @@ impl<T, U> WorkerBatch<T, U> {
     pub(crate) fn finish(&mut self, result: Option<U>) {
         self.end(result, None);
         self.move_on();
+    }
+
+    /// Ends `items` consecutive items whose results have gone on to the next step.
+    pub(super) fn pass_on(&mut self, items: usize) {
+        self.ended += items;
+        self.seq += items as u64;
     }
 
     /// Ends the running item, which is dropped. The error is the user's, so the caller drops it

@@ -78,6 +78,7 @@ impl<T: Send + 'static, U: Send + 'static> Pool<T, U> {
             ordered: context.ordered,
             traced: options.traced,
             routing,
+            pulls_batches: upstream.makes_items(),
             item_bytes: size_of::<T>(),
             result_bytes: size_of::<U>(),
         };

@@ -10,7 +10,7 @@ use std::time::Instant;
 
 use super::core::Pool;
 use super::state::{State, Upstream};
-use crate::engine::scheduler::{Routing, Span};
+use crate::engine::scheduler::Routing;
 use crate::engine::{Demand, Flow, Hold, MutexGuard, Pulled, clock, discard};
 
 /// Pulls once, with the lock released meanwhile.
@@ -41,10 +41,8 @@ pub(super) fn feed<'a, T: Send + 'static, U: Send + 'static>(
     };
     let count = items.len();
     pool.context.meter.items_in.add(count);
-    let first = state.scheduler.end_pull(count, &keys, flow);
-    if count > 0 {
-        state.queue.insert(Span::new(first, count), &mut items);
-    }
+    let State { scheduler, queue, .. } = &mut *state;
+    scheduler.end_pull(count, &keys, flow, |span| queue.insert(span, &mut items));
     keys.clear();
     state.upstream = pull.map(|pull| Upstream { pull, items, keys });
     state

@@ -79,7 +79,7 @@ fn ask<T: Send + 'static, U: Send + 'static>(
             if poll(&mut Context::from_waker(Waker::noop()), &mut permit).is_ready() {
                 return Ok(Answer::Granted(permit));
             }
-            Lapsing::new().map_err(|error| context.fail(error))?
+            Lapsing::new(rules.clock).map_err(|error| context.fail(error))?
         }
     };
     let waker = Pool::waker(&Arc::downgrade(pool), Event::KeyReady(span.key));

@@ -14,6 +14,7 @@ mod core;
 mod feed;
 mod handle;
 mod keyed;
+mod loan;
 #[cfg(all(test, pipeln_loom))]
 mod model;
 mod options;
@@ -26,14 +27,14 @@ use std::sync::Arc;
 
 pub(crate) use batch::SharedBatch;
 pub(crate) use handle::WorkerHandle;
+pub(crate) use loan::Loan;
 pub(crate) use options::{KeyFn, StepOptions};
 pub(crate) use outlet::PoolOutlet;
 
 pub(crate) use self::core::Pool;
-use super::runtime::{park_on, thread_waker};
-pub(crate) use super::scheduler::{Credit, KindConfig, Load};
+pub(crate) use super::scheduler::{Credit, KindConfig, Load, LoanEnd, LoanRequest, Output};
 use super::{BoxPull, StepContext, Timer};
-use crate::{ErrorKind, Result};
+use crate::Result;
 
 /// Starts a pool on `upstream`. `spawn` starts a worker for each handle.
 pub(crate) fn launch<T: Send + 'static, U: Send + 'static>(
@@ -49,18 +50,7 @@ pub(crate) fn launch<T: Send + 'static, U: Send + 'static>(
         let _ = autoscale::start(&pool).map_err(|error| pool.context.fail(error));
     }
     if !pool.context.env.serial {
-        let feeder = feed::feeder(pool.clone());
-        // A forked child has no runtime, and blocking steps need none for anything else.
-        let forked =
-            pool.context.env.runtime().is_err_and(|error| error.kind() == ErrorKind::Config);
-        let _ = if forked {
-            pool.context.spawn_thread(|| {
-                let mut feeder = std::pin::pin!(feeder);
-                park_on(&thread_waker(), |cx| feeder.as_mut().poll(cx));
-            })
-        } else {
-            pool.context.spawn(feeder)
-        };
+        let _ = pool.context.spawn_anywhere(feed::feeder(pool.clone()));
     }
     Ok(PoolOutlet::new(pool))
 }

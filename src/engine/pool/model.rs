@@ -131,7 +131,7 @@ impl Run {
                 if self.case.flat {
                     self.give_twice(actor, handle, item)?;
                 }
-                next = handle.advance((!self.case.flat).then_some(item));
+                next = handle.advance(&mut (!self.case.flat).then_some(item));
             }
         }
         Ok(())

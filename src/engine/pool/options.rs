@@ -23,6 +23,46 @@ pub(crate) struct StepOptions<T> {
     pub(crate) salvaged: bool,
 }
 
+impl<T> StepOptions<T> {
+    /// Whether any thread could pass the items to the function, with no queue in between.
+    pub(crate) fn are_plain(&self) -> bool {
+        let own_threads =
+            self.autoscale || self.recycle_after.is_some() || self.stack_size.is_some();
+        let own_queue =
+            self.maxsize.is_some() || self.key.is_some() || self.traced || self.salvaged;
+        self.rules.are_plain() && !own_threads && !own_queue
+    }
+
+    /// The same options for items of another type, unless one of them needs the items.
+    pub(crate) fn retyped<V>(&self) -> Option<StepOptions<V>> {
+        let Self {
+            workers,
+            autoscale,
+            maxsize,
+            ref key,
+            recycle_after,
+            stack_size,
+            max_memory,
+            ref rules,
+            traced,
+            salvaged,
+        } = *self;
+        let (key, rules) = (None, rules.retyped().filter(|_| key.is_none())?);
+        Some(StepOptions {
+            workers,
+            autoscale,
+            maxsize,
+            key,
+            recycle_after,
+            stack_size,
+            max_memory,
+            rules,
+            traced,
+            salvaged,
+        })
+    }
+}
+
 impl<T> Default for StepOptions<T> {
     fn default() -> Self {
         Self {

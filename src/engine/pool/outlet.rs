@@ -1,5 +1,6 @@
 //! The consumer's side of a pool.
 
+use std::any::Any;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::task::Context;
@@ -9,12 +10,14 @@ use crate::engine::{Chunk, Demand, Flow, Mark, Outlet, Pull, Pulled, Stopped};
 
 pub(crate) struct PoolOutlet<T: Send + 'static, U: Send + 'static> {
     pub(crate) pool: Arc<Pool<T, U>>,
+    /// For [`Pull::joint`].
+    pub(crate) joint: Option<Box<dyn Any + Send>>,
     marks: VecDeque<Mark>,
 }
 
 impl<T: Send + 'static, U: Send + 'static> PoolOutlet<T, U> {
     pub(super) fn new(pool: Arc<Pool<T, U>>) -> Self {
-        Self { pool, marks: VecDeque::new() }
+        Self { pool, joint: None, marks: VecDeque::new() }
     }
 }
 
@@ -39,6 +42,10 @@ impl<T: Send + 'static, U: Send + 'static> Pull<U> for PoolOutlet<T, U> {
             state.consumer = (flow == Flow::Wait).then(|| cx.waker().clone());
             Ok(flow)
         })
+    }
+
+    fn joint(&self) -> Option<&dyn Any> {
+        Some(self.joint.as_deref()?)
     }
 }
 

@@ -50,26 +50,29 @@ impl<T> Queue<T> {
             debug_assert_eq!(*start, span.seq + (span.len - left) as u64);
             let taken = out.take_from(run, left);
             (*start, left) = (*start + taken as u64, left - taken);
-            if let Some((_, used)) = self.runs.pop_front_if(|(_, run)| run.is_empty()) {
-                self.spare = used;
-            }
+            self.retire_empty_run();
         }
     }
 
     pub(super) fn take_routed(&mut self, seq: u64) -> T {
-        let routed = self.routed.get_or_insert_default();
         while let Some((start, run)) = self.runs.front_mut().filter(|(start, _)| *start <= seq) {
             let (place, item) = (*start, run.pop_front().expect("no run is empty"));
             *start += 1;
-            if let Some((_, used)) = self.runs.pop_front_if(|(_, run)| run.is_empty()) {
-                self.spare = used;
-            }
+            self.retire_empty_run();
             if place == seq {
                 return item;
             }
-            routed.insert(place, item);
+            self.routed.get_or_insert_default().insert(place, item);
         }
-        routed.remove(&seq).expect("the scheduler knows what is queued")
+        let passed = self.routed.as_mut().and_then(|routed| routed.remove(&seq));
+        passed.expect("the scheduler knows what is queued")
+    }
+
+    #[inline]
+    fn retire_empty_run(&mut self) {
+        if let Some((_, used)) = self.runs.pop_front_if(|(_, run)| run.is_empty()) {
+            self.spare = used;
+        }
     }
 }
 

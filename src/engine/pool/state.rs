@@ -40,6 +40,10 @@ pub(super) struct State<T, U> {
     pub(super) key_waits: FxHashMap<u64, Lapsing>,
     pub(super) consumer: Option<Waker>,
     pub(super) feeder: Option<Waker>,
+    /// Workers of earlier steps that wait for an offer.
+    pub(super) borrowers: Vec<Waker>,
+    /// What a tick has found to be overdue and cannot reclaim itself.
+    overdue: Vec<Waker>,
     timer: Option<Timer>,
     released: Vec<Permit>,
     actions: Vec<Action>,
@@ -80,6 +84,8 @@ impl<T, U> State<T, U> {
             key_waits: FxHashMap::default(),
             consumer: None,
             feeder: None,
+            borrowers: Vec::new(),
+            overdue: Vec::new(),
             timer,
             released: Vec::new(),
             actions: Vec::new(),
@@ -103,7 +109,7 @@ impl<T, U> State<T, U> {
 
     /// Carries out the scheduler's plan, as far as can be done under the lock.
     pub(super) fn plan(&mut self, now: Instant, tick: &Waker) -> Effects<T, U> {
-        let (mut wakers, mut spawns) = (Vec::new(), Vec::new());
+        let (mut wakers, mut spawns) = (std::mem::take(&mut self.overdue), Vec::new());
         let mut actions = std::mem::take(&mut self.actions);
         self.scheduler.plan(now, &resident, &mut actions);
         for action in actions.drain(..) {
@@ -119,7 +125,12 @@ impl<T, U> State<T, U> {
                 Action::Grant(slot, credit) => self.slots[slot].batch.lock().credit += credit,
                 Action::WakeConsumer => wakers.extend(self.consumer.take()),
                 Action::WakeFeeder => wakers.extend(self.feeder.take()),
-                Action::TickAt(at) => self.timer.iter_mut().for_each(|timer| timer.set(at, tick)),
+                Action::WakeBorrowers => wakers.append(&mut self.borrowers),
+                Action::Tick { earliest, latest } => {
+                    self.timer
+                        .iter_mut()
+                        .for_each(|timer| timer.set_between(earliest, latest, tick));
+                }
             }
         }
         self.actions = actions;
@@ -163,6 +174,7 @@ impl<T, U> State<T, U> {
             if let Some(mut batch) = self.slots[slot].batch.clone().try_lock() {
                 self.collect(slot, &mut batch, Keep { items: 0, credit: 1 });
                 self.scheduler.reclaimed(slot);
+                self.overdue.extend(batch.on_overdue.take());
             }
         }
     }

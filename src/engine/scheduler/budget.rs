@@ -101,6 +101,35 @@ impl Budget {
         }
     }
 
+    /// The size that held-back items are taken to have, if they have shown one.
+    pub(crate) fn item_bytes(&self) -> Option<usize> {
+        self.learned.map(|size| size.bytes)
+    }
+
+    /// Measures the items afresh.
+    pub(crate) fn forget_item_size(&mut self) {
+        (self.learned, self.stall, self.evidence) = (None, None, Sample::default());
+    }
+
+    /// Gives extra room to those of `held_back` that are here already and past the window, as
+    /// after it has shrunk. Room is earned as more come in, and none could.
+    pub(crate) fn excuse_surplus(&mut self, held_back: usize) {
+        let surplus = held_back.saturating_sub(self.size()).min(self.affordable());
+        if surplus > self.extra {
+            self.extra = surplus;
+            self.end_stall();
+        }
+    }
+
+    /// How many items of the learned size fit into a step's memory.
+    fn fitting(&self) -> usize {
+        self.learned.map_or(usize::MAX, |size| HELD_BACK_BYTES / size.bytes)
+    }
+
+    fn affordable(&self) -> usize {
+        self.fitting().saturating_sub(self.size()).min(self.max_extra)
+    }
+
     /// Sizes the window and the extra room anew. `resident` gives the program's resident bytes,
     /// and is seldom called.
     pub(crate) fn adapt(
@@ -123,8 +152,8 @@ impl Budget {
             return;
         }
         let Some(bytes) = resident() else {
-            self.max_extra = self.extra;
-            return self.end_stall();
+            stall.measure_at = now + MEASURE_RETRY;
+            return;
         };
         (stall.measure_at, stall.last) = (measure_at, Sample { items: held_back, bytes });
         if stall.first.is_none() {
@@ -143,12 +172,10 @@ impl Budget {
             let size = self.learned.get_or_insert(ItemSize { bytes: 0, resident_before });
             size.bytes = size.bytes.max(sample.bytes.div_ceil(sample.items.max(1)));
         }
-        let fitting = self.learned.map_or(usize::MAX, |size| HELD_BACK_BYTES / size.bytes);
-        self.window.shrink_to(fitting);
-        let affordable = fitting.saturating_sub(self.window.size());
+        self.window.shrink_to(self.fitting());
         // By no more than has been measured, so that large items show before there are many.
         let earned = self.extra.min(held_back) + 2 * growth.items + 1;
-        self.extra = self.extra.max(earned).min(affordable).min(self.max_extra);
+        self.extra = self.extra.max(earned).min(self.affordable());
     }
 
     /// When to [`adapt`](Self::adapt) again, if that may make room although nothing else happens.
@@ -187,6 +214,14 @@ mod tests {
             most = most.max(fill(&mut budget, 1 << 20, most));
         }
         assert!((24..=34).contains(&most), "{most}");
+    }
+
+    #[test]
+    fn room_grows_again_after_memory_could_not_be_measured() {
+        let (mut budget, start) = (Budget::new(Window::adaptive(6, 8), 500), Instant::now());
+        (0..10).for_each(|step| budget.adapt(start + MEASURE_EVERY * step, 6, || None));
+        assert_eq!(budget.room(6, 6), 0);
+        assert_eq!(fill(&mut budget, 100, 0), 506);
     }
 
     #[test]

@@ -67,6 +67,8 @@ pub(crate) struct Config {
     /// The consumer hears of each item's end, which holds the item's place until then.
     pub(crate) traced: bool,
     pub(crate) routing: Routing,
+    /// Upstream makes its items on the thread that pulls, so each worker should pull its own.
+    pub(crate) pulls_batches: bool,
     /// The `size_of` an item and of a result.
     pub(crate) item_bytes: usize,
     pub(crate) result_bytes: usize,

@@ -3,10 +3,12 @@
 //! An item has a place in the window from its admission. The result of a `map` inherits that
 //! place. The results of a `flat_map` have a window of their own, and are made against credit.
 
+use std::collections::BTreeMap;
 use std::time::Instant;
 
 use super::budget::Budget;
 use super::config::{Config, Routing};
+use super::dispatch::Span;
 use super::reorder::Reorder;
 use super::tuning::*;
 use super::window::Window;
@@ -37,7 +39,11 @@ pub(super) struct Holdings {
     /// For the results of a `flat_map`.
     results: Budget,
     reorder: Reorder<Output>,
+    /// Every item before this place has come in.
     admitted: u64,
+    /// In order: runs of items that a loan has brought in beyond it, and how many in all.
+    ahead: BTreeMap<u64, usize>,
+    ahead_items: usize,
     unfinished: usize,
     /// Finished ahead of its turn.
     early: Output,
@@ -66,6 +72,8 @@ impl Holdings {
             results: budget(config.result_bytes, early),
             reorder: Reorder::default(),
             admitted: 0,
+            ahead: BTreeMap::new(),
+            ahead_items: 0,
             unfinished: 0,
             early: Output::default(),
             ready: Output::default(),
@@ -105,11 +113,29 @@ impl Holdings {
         self.items.deadline(self.held_back()).into_iter().chain(results).min()
     }
 
-    /// Gives the first of `count` new items its place in the input.
-    pub(super) fn admit(&mut self, count: usize) -> u64 {
-        self.unfinished += count;
-        self.admitted += count as u64;
-        self.admitted - count as u64
+    /// Gives their places in the input to as many of `count` new items as are consecutive there.
+    pub(super) fn admit(&mut self, count: usize) -> Span {
+        let gap = self.ahead.first_key_value().map(|(seq, _)| (seq - self.admitted) as usize);
+        let span = Span::new(self.admitted, gap.map_or(count, |gap| gap.min(count)));
+        self.unfinished += span.len;
+        self.admitted += span.len as u64;
+        while let Some(run) = self.ahead.first_entry().filter(|run| *run.key() == self.admitted) {
+            self.admitted += *run.get() as u64;
+            self.ahead_items -= run.remove();
+        }
+        span
+    }
+
+    /// Admits items that came with a loan, and gives the place of the first. In order that is
+    /// `first`, its place in the step before, and pulls go around them.
+    pub(super) fn admit_lent(&mut self, first: u64, count: usize) -> u64 {
+        if !self.config.ordered || first == self.admitted || count == 0 {
+            return self.admit(count).seq;
+        }
+        debug_assert!(first > self.admitted, "item {first} has come in before");
+        self.ahead.insert(first, count);
+        (self.ahead_items, self.unfinished) = (self.ahead_items + count, self.unfinished + count);
+        first
     }
 
     /// Takes in what a worker has made, from item `seq` on.
@@ -214,9 +240,16 @@ impl Holdings {
         self.early.items + self.blocked
     }
 
+    /// How many items may be pulled. Those that are ahead must not keep out the ones that they
+    /// wait for.
     pub(super) fn room(&self) -> usize {
-        let held = self.held();
-        self.items.room(held, self.held_back().min(held))
+        let held = self.held() - self.ahead_items;
+        self.items.room(held, self.held_back().saturating_sub(self.ahead_items).min(held))
+    }
+
+    /// How many items may come with a loan, beside those that other loans have `reserved`.
+    pub(super) fn room_to_lend(&self, reserved: usize) -> usize {
+        self.items.room(self.held() + reserved, self.held_back())
     }
 
     /// Whether the results of item `seq` would be ready at once.

@@ -1,6 +1,8 @@
 //! What a pool and its scheduler say to each other.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
+
+use super::holdings::Output;
 
 /// What the pool must do for the scheduler.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -11,8 +13,13 @@ pub(crate) enum Action {
     Grant(usize, usize),
     WakeConsumer,
     WakeFeeder,
-    /// Call `tick` at this time, in place of any other.
-    TickAt(Instant),
+    /// Wake the earlier steps' workers that wait for an offer.
+    WakeBorrowers,
+    /// Call `tick` once in this span of time, in place of any other call.
+    Tick {
+        earliest: Instant,
+        latest: Instant,
+    },
 }
 
 /// What follows the items of one pull. Each may come with items or without.
@@ -67,4 +74,27 @@ pub(crate) struct CreditRequest {
     pub(crate) backlog: bool,
     /// As the claim said, unless the worker has stalled since.
     pub(crate) quick: bool,
+}
+
+/// A worker asks a later step for a place, to take its batch through that step too.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct LoanRequest {
+    pub(crate) items: usize,
+    /// What one of them takes in the earlier steps.
+    pub(crate) each: Duration,
+    /// The first step has further items.
+    pub(crate) more_coming: bool,
+}
+
+/// What became of such a batch in one of its steps.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct LoanEnd {
+    /// The first item's place in the input of the batch's first step.
+    pub(crate) first: u64,
+    /// The items that have ended here, and those results that stay for the step's consumer.
+    pub(crate) output: Output,
+    /// One more item is still running here.
+    pub(crate) running: bool,
+    /// How many items went through all the steps, and in what time.
+    pub(crate) timing: (usize, Duration),
 }

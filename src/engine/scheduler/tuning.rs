@@ -6,15 +6,26 @@ use std::time::Duration;
 pub(crate) const MAX_CHUNK: usize = 4096;
 /// A batch of more bytes than this has left the core's cache before the next step reads it.
 pub(super) const MAX_BATCH_BYTES: usize = 64 << 10;
-/// How long a batch should take: a hundred times a visit to the pool, and too short to notice.
-pub(crate) const BATCH_TIME: Duration = Duration::from_micros(250);
+/// How long a batch should take: a hundred times the visits to the pools of joined steps, and far
+/// from overdue.
+pub(crate) const BATCH_TIME: Duration = Duration::from_micros(500);
 /// The longest that a wake-up is put off, or an item hides in a batch behind a slow one.
 pub(crate) const LONGEST_DELAY: Duration = Duration::from_millis(2);
+/// A tick may come after this share of its delay, so that a pipeline's steps wake the timer thread
+/// together. Each of its wake-ups takes a core from a worker.
+pub(crate) const EARLY_TICK_SHARE: u32 = 2;
 /// Work that takes this long an item gains nothing from batching.
 pub(crate) const SLOW: Duration = Duration::from_millis(1);
 /// A thread's item that is quicker than this cannot have slept, so more workers than cores do not
 /// help it.
 pub(crate) const COMPUTING: Duration = Duration::from_micros(2);
+/// Steps are joined while an item takes less than this in all of them together. Handing it from
+/// thread to thread costs a few tenths of a microsecond, which a slower one does not notice, and
+/// a slower one may be asleep.
+pub(super) const JOIN_BELOW: Duration = Duration::from_micros(20);
+/// A worker waits for a later step's place until nothing has moved there for this long: a few
+/// time slices, which that step's consumer may have lost to another thread.
+pub(super) const LOAN_PATIENCE: Duration = Duration::from_millis(10);
 /// A window or a batch grows at most this many times over at once, in case the next items differ.
 pub(super) const GROWTH: usize = 4;
 
@@ -37,11 +48,13 @@ pub(super) const SPARE_SHARE: usize = 4;
 pub(super) const READ_AHEAD_SHARE: usize = 4;
 
 /// The memory that a step may fill with items that are held back, its window included.
-pub(super) const HELD_BACK_BYTES: usize = 32 << 20;
+pub(crate) const HELD_BACK_BYTES: usize = 32 << 20;
 /// Less growth than this may be stacks and the allocator's own, and says nothing of the items.
 pub(super) const SIGNIFICANT_BYTES: usize = 4 << 20;
 /// Reading the resident size takes about 15 µs, and fresh memory fills at a few MiB a millisecond.
 pub(super) const MEASURE_EVERY: Duration = Duration::from_millis(1);
+/// It cannot be read while the program is out of descriptors.
+pub(super) const MEASURE_RETRY: Duration = Duration::from_millis(100);
 /// Results that may wait for their turn, for each worker: enough to keep all of them busy behind
 /// an item that takes this many times as long as the rest.
 pub(super) const EARLY_PER_WORKER: usize = 256;
@@ -73,6 +86,8 @@ pub(super) const MAX_CATCH_UP_SHARE: u32 = 16;
 
 /// A task that keeps computing lets the runtime's other tasks, timers and I/O in after this long.
 pub(crate) const TASK_TURN: Duration = Duration::from_micros(500);
+/// A task's turn ends between batches, so those are shorter.
+pub(crate) const TASK_BATCH_TIME: Duration = Duration::from_micros(250);
 /// A multiplexing worker takes this many times the items that last ended without waiting, so few
 /// have to be given back when they begin to wait.
 pub(crate) const PASSING_GROWTH: usize = 4;

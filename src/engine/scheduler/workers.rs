@@ -17,6 +17,8 @@ pub(super) enum Activity {
     Quick,
     /// Waiting for room for the results of a `flat_map`.
     AwaitingCredit,
+    /// Waiting for a place in a later step.
+    AwaitingLoan,
 }
 
 #[derive(Debug)]
@@ -43,7 +45,7 @@ struct Slot {
 pub(super) struct Workers {
     slots: Vec<Slot>,
     /// How many slots there are for each [`Activity`].
-    counts: [usize; 7],
+    counts: [usize; 8],
     running: usize,
     /// Workers that have not reached `on_done`, and those that are in it.
     active: usize,
@@ -187,6 +189,12 @@ impl Workers {
 
     pub(super) fn since_visit(&self, slot: usize, now: Instant) -> Duration {
         self.slots[slot].visited.map_or(Duration::ZERO, |at| now.saturating_duration_since(at))
+    }
+
+    /// Whether a worker has been busy for `delay` without a visit.
+    pub(super) fn is_any_late(&self, now: Instant, delay: Duration) -> bool {
+        let works = |slot: &usize| matches!(self.activity(*slot), Activity::Busy | Activity::Quick);
+        (0..self.slots.len()).filter(works).any(|slot| self.since_visit(slot, now) >= delay)
     }
 
     /// Gives how many items the batch had and how long they took, if that shows their speed.

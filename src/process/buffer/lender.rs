@@ -80,6 +80,10 @@ impl Lender {
         self.ended.drain(..).for_each(|loan| self.lent.remove(loan));
     }
 
+    pub(crate) fn has_loans(&self) -> bool {
+        !self.lent.is_empty()
+    }
+
     /// Lets `decode` have the blocks that a result names.
     #[inline]
     pub(crate) fn resolve<R>(&mut self, decode: impl FnOnce() -> R) -> R {

@@ -24,30 +24,32 @@ struct Entry {
 }
 
 impl Outgoing {
-    /// Collects the blocks that `encode` meets in `value`.
+    /// Collects the blocks that `encode` meets. It must go through [`add`](Self::add) for each value.
+    #[inline]
+    pub(crate) fn collect<R>(&self, encode: impl FnOnce() -> R) -> R {
+        OUTGOING.set(self, encode)
+    }
+
+    /// Lets `encode` write `value`, and keeps its blocks unless that fails.
     ///
     /// With `is_consumed`, nothing will look at `value` once the worker has begun on it. The worker
     /// may then write in place to a block that has no other owner. That is only known of a buffer
     /// within the value's own bytes, since any pointer could be an `Arc`.
     #[inline]
-    pub(crate) fn collect<T, E>(
-        &mut self,
+    pub(crate) fn add<T, E>(
+        &self,
         value: &T,
         is_consumed: bool,
         encode: impl FnOnce() -> Result<(), E>,
     ) -> Result<(), E> {
-        let before = self.0.get_mut().len();
-        let outcome = OUTGOING.set(self, encode);
-        let entries = self.0.get_mut();
-        if outcome.is_err() {
-            entries.truncate(before);
-        }
-        for entry in &mut entries[before..] {
+        let before = self.0.borrow().len();
+        encode().inspect_err(|_| self.0.borrow_mut().truncate(before))?;
+        for entry in &mut self.0.borrow_mut()[before..] {
             let is_within =
                 entry.address.wrapping_sub(std::ptr::from_ref(value).addr()) < size_of::<T>();
             entry.is_writable = is_consumed && is_within && Arc::strong_count(&entry.block) == 2;
         }
-        outcome
+        Ok(())
     }
 
     /// Each block, and whether the worker may write to it.
@@ -81,6 +83,10 @@ pub(crate) struct Incoming {
 impl Incoming {
     pub(crate) fn from_list(blocks: impl IntoIterator<Item = Option<Shared>>) -> Self {
         Self { blocks: (0..).zip(blocks).collect(), used: RefCell::default() }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.blocks.is_empty()
     }
 
     pub(super) fn insert(&mut self, token: u64, block: Shared) {

@@ -4,18 +4,19 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::exchange::{Exchange, Slot};
+use super::payload::Payload;
 use super::template::Template;
 use super::worker::{Event, WorkerProcess};
 use crate::engine::Stopped;
 use crate::engine::pool::WorkerHandle;
-use crate::process::item::Item;
 use crate::process::sys::Poller;
+use crate::step::EncodedEnds;
 use crate::{Error, Result, Status};
 
 /// How many workers in a row may die without beginning an item.
 const MAX_IDLE_DEATHS: usize = 3;
 
-struct Driver<T: Item, U: Item> {
+struct Driver<T: Payload, U: Payload> {
     slot: Slot<T, U>,
     template: Arc<Template>,
     /// Set only while it is this side's turn.
@@ -26,7 +27,11 @@ struct Driver<T: Item, U: Item> {
 }
 
 /// Starts a driver for each handle.
-pub(super) fn start<T: Item, U: Item>(handles: Vec<WorkerHandle<T, U>>, template: Arc<Template>) {
+pub(super) fn start<T: Payload, U: Payload>(
+    handles: Vec<WorkerHandle<T, U>>,
+    template: Arc<Template>,
+    ends: EncodedEnds,
+) {
     WorkerHandle::start_threads(handles.into_iter(), move |mut handle| {
         let context = handle.context().clone();
         let poller = match Poller::new() {
@@ -37,7 +42,7 @@ pub(super) fn start<T: Item, U: Item>(handles: Vec<WorkerHandle<T, U>>, template
                 return;
             }
         };
-        let slot = Slot::new(handle, poller);
+        let slot = Slot::new(handle, poller, ends);
         let mut driver = Driver { slot, template, worker: None, ran: 0, idle_deaths: 0 };
         let _ = context.guard(|| driver.work());
         let Slot { handle, poller, .. } = &mut driver.slot;
@@ -46,7 +51,7 @@ pub(super) fn start<T: Item, U: Item>(handles: Vec<WorkerHandle<T, U>>, template
     });
 }
 
-impl<T: Item, U: Item> Driver<T, U> {
+impl<T: Payload, U: Payload> Driver<T, U> {
     fn work(&mut self) -> Result<(), Stopped> {
         self.worker = Some(self.spawn()?);
         while self.claim()? {
@@ -67,7 +72,7 @@ impl<T: Item, U: Item> Driver<T, U> {
         let Slot { handle, context, poller, .. } = &self.slot;
         let last = worker.flush(poller, &context.scope);
         let last = last.unwrap_or_else(|| Err(worker.cause_of_death()));
-        handle.give_last(last.map_err(|error| context.fail(error))?);
+        handle.give_last(U::from_value(last.map_err(|error| context.fail(error))?));
         self.worker = Some(worker);
         Ok(())
     }

@@ -1,9 +1,12 @@
 //! A batch of items, encoded for a worker.
 
+use super::payload::Payload;
 use crate::Result;
 use crate::process::buffer::Outgoing;
-use crate::process::item::Item;
-use crate::process::transport::{self, release_excess};
+use crate::process::transport::release_excess;
+
+/// No item is added to a message that has this many bytes.
+const MAX_BYTES: usize = 256 << 10;
 
 pub(super) struct Message {
     pub(super) bytes: Vec<u8>,
@@ -17,16 +20,25 @@ impl Message {
         Self { bytes: Vec::new(), blocks: Outgoing::default(), consumes_items }
     }
 
-    /// Runs the item's `Serialize`. After an error, the message is as it was.
-    #[inline]
-    pub(super) fn push<T: Item>(&mut self, item: &T) -> Result<()> {
-        self.blocks.collect(item, self.consumes_items, || transport::put(item, &mut self.bytes))
-    }
-
-    /// How many bytes the items take in the mailbox.
-    #[inline]
-    pub(super) fn size(&self) -> usize {
-        self.bytes.len()
+    /// Runs the `Serialize` of as many items as fit, up to the first that fails. Says how many are
+    /// in the message, and gives that failure.
+    pub(super) fn fill<'a, T: Payload>(
+        &mut self,
+        items: impl Iterator<Item = &'a T>,
+    ) -> (usize, Result<()>) {
+        self.clear();
+        let (Self { bytes, blocks, consumes_items }, mut count) = (self, 0);
+        let outcome = blocks.collect(|| {
+            for item in items {
+                blocks.add(item, *consumes_items, || item.put(bytes))?;
+                count += 1;
+                if bytes.len() >= MAX_BYTES {
+                    break;
+                }
+            }
+            Ok(())
+        });
+        (count, outcome)
     }
 
     pub(super) fn clear(&mut self) {

@@ -5,6 +5,7 @@ mod events;
 mod exchange;
 mod message;
 mod output;
+mod payload;
 mod stream_lock;
 mod template;
 mod work;

@@ -5,12 +5,11 @@
 //! left as it is, since only then can a worker ask it for its size, or for a password.
 
 use std::io;
-use std::process::Command;
 use std::time::{Duration, Instant};
 
 use super::stream_lock;
-use crate::process::sys::Pipe;
 use crate::process::sys::output::{self, Stream};
+use crate::process::sys::{Command, Pipe};
 
 /// How long a line may stay unfinished before it is taken for a prompt or a progress mark.
 const MAX_WAIT: Duration = Duration::from_millis(500);

@@ -3,13 +3,12 @@
 use std::ffi::OsString;
 use std::io;
 use std::path::PathBuf;
-use std::process::Command;
 
 use tracing::level_filters::LevelFilter;
 
 use crate::engine::StepContext;
 use crate::process::child::marker;
-use crate::process::sys::Executable;
+use crate::process::sys::{Command, Executable};
 use crate::process::transport::{Hello, Settings};
 use crate::process::value::Value;
 use crate::{Error, Result};
@@ -48,11 +47,10 @@ impl Template {
     pub(super) fn command(&self) -> io::Result<Command> {
         self.executable.check()?;
         let (mut command, (name, value)) = (self.executable.command(), marker());
-        command.args(std::env::args_os().skip(1));
-        command
-            .env_clear()
-            .envs(self.environment.iter().map(|(name, value)| (name, value)))
-            .env(name, value);
+        for (name, value) in &self.environment {
+            command.env(name, value);
+        }
+        command.env(name, value);
         // A folder that the program is still in need not be one that it could enter, and one that
         // has been removed or renamed cannot be.
         let has_left =

@@ -4,16 +4,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::driver;
+use super::payload::{MaybeEncoded, Payload, converted};
 use super::template::Template;
 use crate::blocking::Inline;
-use crate::engine::pool::{self, KindConfig, StepOptions};
-use crate::engine::{BoxOutlet, BoxPull, Profile, StepContext, cpu};
+use crate::engine::pool::{self, KindConfig, PoolOutlet, StepOptions};
+use crate::engine::{AnyPull, BoxOutlet, BoxPull, Profile, StepContext, cpu};
 use crate::process::child::{self, Parts, serve, start_runner};
 use crate::process::item::Item;
 use crate::process::sys::{self, Portable};
 use crate::process::transport::Hello;
 use crate::process::value::Value;
-use crate::step::Work;
+use crate::step::{EncodedEnds, EncodedLaunch, Work};
 use crate::{Error, Result};
 
 const MAX_PROCESSES: usize = 1024;
@@ -28,7 +29,34 @@ pub(crate) struct ProcessWork<S, T, U> {
 }
 
 impl<S: 'static, T: Item, U: Item> ProcessWork<S, T, U> {
-    fn hello(&self, options: &StepOptions<T>) -> Result<Hello> {
+    fn config<I>(&self, options: &StepOptions<I>) -> KindConfig {
+        KindConfig {
+            // A turn costs far more than a visit to the pool does.
+            batch_time: Duration::from_millis(2),
+            longest_delay: Duration::from_millis(5),
+            reclaimable: false,
+            // The worker runs a batch without asking, so all of it must be allowed beforehand.
+            unbatched: !options.rules.limits.cover_batches() || options.rules.wanted.is_some(),
+            ..KindConfig::threads(cpu::cores(), self.flat, self.parts.1.is_some())
+        }
+    }
+
+    /// Starts the workers, and a pool that holds their items as `I` and their results as `R`.
+    fn start<I: Payload<Value = T>, R: Payload<Value = U>>(
+        &self,
+        upstream: BoxPull<I>,
+        context: StepContext,
+        options: StepOptions<I>,
+        ends: EncodedEnds,
+    ) -> Result<PoolOutlet<I, R>> {
+        let (value, hello, config) =
+            (self.value.clone()?, self.hello(&options)?, self.config(&options));
+        let template = Arc::new(Template::new(&context, hello, value, options.max_memory)?);
+        let start = move |handles| driver::start(handles, template.clone(), ends.clone());
+        pool::launch(context, options, config, upstream, start)
+    }
+
+    fn hello<I>(&self, options: &StepOptions<I>) -> Result<Hello> {
         if sys::worker::is_privileged() {
             return Err(Error::config(
                 "a set-uid or set-gid program cannot start worker processes",
@@ -81,25 +109,32 @@ impl<S: 'static, T: Item, U: Item> Work<T, U> for ProcessWork<S, T, U> {
         context: StepContext,
         options: StepOptions<T>,
     ) -> Result<BoxOutlet<U>> {
-        let (value, parts) = (self.value.clone()?, self.parts);
-        let config = KindConfig {
-            // A turn costs far more than a visit to the pool does.
-            batch_time: Duration::from_millis(2),
-            longest_delay: Duration::from_millis(5),
-            reclaimable: false,
-            // The worker runs a batch without asking, so all of it must be allowed beforehand.
-            unbatched: !options.rules.limits.cover_batches() || options.rules.wanted.is_some(),
-            ..KindConfig::threads(cpu::cores(), self.flat, parts.1.is_some())
-        };
         if context.env.serial {
+            let (value, parts) = (self.value.clone()?, self.parts);
             let start = move |worker| start_runner(parts, value.clone(), worker);
-            return Ok(
-                Inline::bound(start, config, self.stateful).launch(upstream, context, options)
-            );
+            let inline = Inline::bound(start, self.config(&options), self.stateful);
+            return Ok(inline.launch(upstream, context, options));
         }
-        let template =
-            Arc::new(Template::new(&context, self.hello(&options)?, value, options.max_memory)?);
-        let start = move |handles| driver::start(handles, template.clone());
-        Ok(Box::new(pool::launch(context, options, config, upstream, start)?))
+        Ok(Box::new(self.start(upstream, context, options, EncodedEnds::default())?))
+    }
+
+    fn encoded_launch(&self, options: &StepOptions<T>) -> Option<EncodedLaunch<'_>> {
+        let options = options.retyped::<MaybeEncoded<T>>()?;
+        // By the time that a result is found not to decode, it is too late to skip its item.
+        let can_give = !options.rules.skip;
+        let launch = move |upstream: AnyPull, context, ends: EncodedEnds| {
+            let upstream = match ends.input {
+                Some(_) => upstream.typed(),
+                None => converted(upstream.typed(), MaybeEncoded::Value),
+            };
+            let gives_encoded = ends.output;
+            let results: BoxPull<MaybeEncoded<U>> =
+                Box::new(self.start(upstream, context, options, ends)?);
+            Ok(match gives_encoded {
+                true => AnyPull::from_box(results),
+                false => AnyPull::from_box(converted(results, MaybeEncoded::into_value)),
+            })
+        };
+        Some(EncodedLaunch { can_give, launch: Box::new(launch) })
     }
 }

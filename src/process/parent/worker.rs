@@ -14,8 +14,7 @@ use crate::process::buffer::{Block, Lender};
 use crate::process::item::Item;
 use crate::process::sys::{Child, Exit, Poller};
 use crate::process::transport::{
-    self, Corrupt, Frame, Hello, Mailbox, Notice, NoticeReader, Tickets, codec_error, reply,
-    request,
+    self, Corrupt, Frame, Hello, Mailbox, Notice, NoticeReader, Tickets, reply, request,
 };
 use crate::{Error, ErrorKind, Result, Status, codec};
 
@@ -137,12 +136,15 @@ impl WorkerProcess {
         sent
     }
 
-    /// Runs the result's `Deserialize`. Even a panic is `Codec`, which is not retried: the worker
-    /// has gone on to later items.
-    #[inline]
+    /// Decodes a result, with the blocks that it names.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn decode<U: Item>(&mut self, payload: &[u8]) -> Result<U> {
-        let decoded = catch(|| self.lender.resolve(|| codec::decode(payload)).map_err(codec_error));
-        decoded.unwrap_or_else(|panic| Err(Error::new(ErrorKind::Codec, panic.cause_text())))
+        transport::decode_result(|| self.lender.resolve(|| codec::decode(payload)))
+    }
+
+    /// Whether a result may name a block, and so must be decoded while the worker has that.
+    pub(super) fn has_blocks(&self) -> bool {
+        self.lender.has_loans()
     }
 
     /// For when all that was fetched is decoded: takes back the blocks that the worker is done with.

@@ -5,7 +5,7 @@
 //!
 //! | Name | Is |
 //! |---|---|
-//! | [`Executable`], [`Portable`] | how to start this program again, and how to name its functions there |
+//! | [`Executable`], [`Command`], [`Portable`] | how to start this program again, and how to name its functions there |
 //! | [`Child`], [`Exit`] | a worker and the processes that it starts, as the parent sees them |
 //! | [`ParentChannel`], [`worker`] | the parent as a worker sees it, and what a worker does to itself |
 //! | [`Pipe`], [`Poller`], [`output`] | waiting for a worker, and passing on what it prints |
@@ -27,5 +27,6 @@ use unix as system;
 use windows as system;
 
 pub(super) use system::{
-    Child, Executable, Exit, Mapping, ParentChannel, Pipe, Poller, SharedFile, output, worker,
+    Child, Command, Executable, Exit, Mapping, ParentChannel, Pipe, Poller, SharedFile, output,
+    worker,
 };

@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use crate::codec::{self, MAX_BYTES};
+use crate::engine::catch;
 use crate::engine::cpu::Spent;
 use crate::{Error, ErrorKind, Result};
 
@@ -44,12 +45,11 @@ pub(crate) fn codec_error(error: codec::CodecError) -> Error {
 }
 
 /// Appends `value` after its length. After an error, `out` is as it was.
-#[inline]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn put<T: Serialize + 'static>(value: &T, out: &mut Vec<u8>) -> Result<()> {
     let start = out.len();
     out.extend_from_slice(&[0; 4]);
-    let encoded =
-        crate::engine::catch(|| codec::encode_for_process(value, out).map_err(codec_error));
+    let encoded = catch(|| codec::encode_for_process(value, out).map_err(codec_error));
     if let Err(error) = encoded.flatten() {
         out.truncate(start);
         return Err(error);
@@ -57,6 +57,21 @@ pub(crate) fn put<T: Serialize + 'static>(value: &T, out: &mut Vec<u8>) -> Resul
     let len = (out.len() - start - 4) as u32;
     out[start..start + 4].copy_from_slice(&len.to_le_bytes());
     Ok(())
+}
+
+/// As [`put`], for what [`take`] has given.
+#[inline]
+pub(crate) fn put_encoded(value: &[u8], out: &mut Vec<u8>) {
+    out.extend_from_slice(&(value.len() as u32).to_le_bytes());
+    out.extend_from_slice(value);
+}
+
+/// Runs a result's `Deserialize`. Even a panic is `Codec`, which is not retried: the worker has
+/// gone on to later items.
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub(crate) fn decode_result<U>(decode: impl FnOnce() -> Result<U, codec::CodecError>) -> Result<U> {
+    let decoded = catch(|| decode().map_err(codec_error));
+    decoded.unwrap_or_else(|panic| Err(Error::new(ErrorKind::Codec, panic.cause_text())))
 }
 
 /// Splits off what [`put`] appended, once all of it is there.

@@ -8,7 +8,9 @@ mod mailbox;
 mod notice;
 mod protocol;
 
-pub(super) use frame::{Corrupt, Frame, codec_error, failure, put, tag, take};
+pub(super) use frame::{
+    Corrupt, Frame, codec_error, decode_result, failure, put, put_encoded, tag, take,
+};
 pub(super) use mailbox::{Mailbox, Tickets};
 pub(super) use notice::{Event, FieldValue, Notice, NoticeReader, Notifier, Origin};
 pub(super) use protocol::{Hello, Loan, Loans, Place, Settings, reply, request};

@@ -16,7 +16,7 @@ use std::sync::{Arc, Weak};
 use std::task::{Context, Wake, Waker};
 use std::time::{Duration, Instant};
 
-use crate::engine::scheduler::tuning::LONGEST_DELAY;
+use crate::engine::scheduler::tuning::{EARLY_TICK_SHARE, LONGEST_DELAY};
 use crate::engine::timer::lock_or_retry;
 use crate::engine::{
     Chunk, Condvar, Demand, Flow, GRACE, Mutex, MutexGuard, Pull, PullSize, Pulled, StepContext,
@@ -184,10 +184,10 @@ impl<T: Send + 'static> Shared<T> {
             state.items.push_back(item);
             self.count_move();
             if state.credit > STREAK && !std::mem::replace(&mut state.ticking, true) {
-                state
-                    .timer
-                    .iter_mut()
-                    .for_each(|timer| timer.set(Instant::now() + LONGEST_DELAY, &tick));
+                let now = Instant::now();
+                let (earliest, latest) =
+                    (now + LONGEST_DELAY / EARLY_TICK_SHARE, now + LONGEST_DELAY);
+                state.timer.iter_mut().for_each(|timer| timer.set_between(earliest, latest, &tick));
             }
             let gathering =
                 state.streaking && state.ticking && 2 * state.items.len() <= state.credit;
@@ -219,7 +219,10 @@ impl<T: Send + 'static> Pull<T> for Handover<T> {
         let given = out.take_from(&mut state.items, demand.most());
         context.meter.count(given, given);
         self.pull_size.count(given);
-        state.credit = demand.most() - given;
+        let left = demand.most() - given;
+        // A little more is not worth waking the thread for. The consumer asks again.
+        let has_enough = state.asleep && given >= STREAK.max(left);
+        state.credit = if has_enough { 0 } else { left };
         if given > 0 {
             state.streaking = given >= STREAK;
             self.shared.count_move();
@@ -239,10 +242,12 @@ impl<T: Send + 'static> Pull<T> for Handover<T> {
             None if context.scope.is_draining() && !state.reading => Flow::End,
             // No waker is left, as the next pull is likely to find its item by spinning.
             None if given > 0 && state.lockstep => Flow::More,
+            None if has_enough => Flow::More,
             None => Flow::Wait,
         };
         state.consumer = (flow == Flow::Wait).then(|| cx.waker().clone());
-        let wake = state.items.len() <= state.credit && std::mem::take(&mut state.asleep);
+        let wake =
+            !has_enough && state.items.len() <= state.credit && std::mem::take(&mut state.asleep);
         drop(state);
         if wake {
             self.shared.wanted.notify_one();

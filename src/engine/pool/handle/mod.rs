@@ -1,5 +1,6 @@
 //! A worker's side of a pool.
 
+mod borrow;
 mod exit;
 
 use std::sync::Arc;
@@ -11,7 +12,7 @@ use super::core::Pool;
 use super::state::{Keep, State};
 use super::{feed, keyed};
 use crate::Result;
-use crate::engine::scheduler::{Claim, Credit, CreditRequest, Load, Routing, Span};
+use crate::engine::scheduler::{Claim, Credit, CreditRequest, Load, LoanRequest, Routing, Span};
 use crate::engine::{
     Attempt, Begin, Decision, Hold, MutexGuard, Rules, Sampler, Status, StepContext, Stopped,
     Timer, Worker, clock,
@@ -30,6 +31,8 @@ pub(crate) struct WorkerHandle<T: Send + 'static, U: Send + 'static> {
     pub(crate) places: usize,
     /// An item of the batch has had to wait for something.
     pub(crate) waited: bool,
+    /// What to ask of the next step for the last batch that was claimed.
+    pub(crate) loan_request: Option<LoanRequest>,
     slot: usize,
     batch: SharedBatch<T, U>,
     spans: Vec<Span>,
@@ -54,6 +57,7 @@ impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
             claimed: clock::now(),
             places: 0,
             waited: false,
+            loan_request: None,
             slot,
             batch,
             spans: Vec::new(),
@@ -111,9 +115,14 @@ impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
 
     /// Ends the running item and takes the next of the batch, under one lock.
     #[inline]
-    pub(crate) fn advance(&self, result: Option<U>) -> Option<T> {
+    pub(crate) fn advance(&self, result: &mut Option<U>) -> Option<T> {
         let mut batch = self.batch();
-        batch.finish(result);
+        // Even `None` takes time to copy if the type is large, as that of a fold's result is.
+        if result.is_some() {
+            batch.finish(result.take())
+        } else {
+            batch.finish(None)
+        }
         batch.input.pop_front()
     }
 
@@ -141,6 +150,7 @@ impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
                     let mut batch = self.batch.lock();
                     state.queue.take_oldest(self.spans[0], &mut batch.input);
                     batch.filled(self.spans[0]);
+                    self.loan_request = state.scheduler.loan_request(self.spans[0].len);
                 }
                 Routing::ToWorker => {
                     let mut batch = self.batch.lock();

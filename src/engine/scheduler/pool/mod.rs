@@ -3,6 +3,7 @@
 //! An event only changes the state. What must follow from the state is worked out by
 //! [`Scheduler::plan`], which ends every visit.
 
+mod loans;
 mod plan;
 mod worker_events;
 
@@ -10,8 +11,10 @@ use std::time::Instant;
 
 use rustc_hash::FxHashSet;
 
+use self::loans::Loans;
+pub(crate) use self::loans::Offer;
 use super::config::{Config, Routing};
-use super::dispatch::Dispatch;
+use super::dispatch::{Dispatch, Span};
 use super::holdings::{Holdings, Output};
 use super::messages::{Action, Flow};
 use super::tuning::*;
@@ -36,6 +39,7 @@ pub(crate) struct Scheduler {
     holdings: Holdings,
     dispatch: Dispatch,
     workers: Workers,
+    loans: Loans,
     batch: BatchSize,
     /// For the results of a `flat_map`.
     result_batch: BatchSize,
@@ -69,6 +73,7 @@ impl Scheduler {
             holdings: Holdings::new(config),
             dispatch: Dispatch::new(config.routing, target),
             workers: Workers::default(),
+            loans: Loans::default(),
             batch: batch(config.item_bytes.max(config.result_bytes)),
             result_batch: batch(config.result_bytes),
             target,
@@ -87,7 +92,7 @@ impl Scheduler {
         scheduler
     }
 
-    /// When the pool is to tick.
+    /// When the pool is to tick at the latest.
     #[cfg(all(test, pipeln_loom))]
     pub(crate) fn tick_at(&self) -> Option<Instant> {
         self.tick_at
@@ -135,6 +140,15 @@ impl Scheduler {
         if self.config.kind.unbatched { 1 } else { self.batch.get() }
     }
 
+    /// A worker's share of the window, so that every core has a batch and more are waiting.
+    fn fair_share(&self) -> usize {
+        (self.holdings.window() / (BATCHES_PER_CORE * self.cores())).max(1)
+    }
+
+    fn fair_batch(&self) -> usize {
+        self.batch_size().min(self.fair_share())
+    }
+
     fn is_slow(&self) -> bool {
         self.batch.is_slow() && (!self.config.kind.flat || self.result_batch.is_slow())
     }
@@ -174,7 +188,7 @@ impl Scheduler {
     pub(crate) fn stop(&mut self) {
         self.stopped = true;
         self.actions.extend((0..self.workers.slots()).map(Action::Wake));
-        self.actions.extend([Action::WakeConsumer, Action::WakeFeeder]);
+        self.actions.extend([Action::WakeConsumer, Action::WakeFeeder, Action::WakeBorrowers]);
     }
 
     /// Gives the workers whose batch is overdue. The pool collects from each what it can, and
@@ -203,34 +217,63 @@ impl Scheduler {
     /// Whether a pull from upstream is possible, and worth its cost.
     pub(crate) fn can_feed(&self) -> bool {
         let plenty = self.dispatch.available(None) > 0;
+        if plenty && self.pulls_batches() {
+            return false;
+        }
         let worth = if plenty { self.holdings.window() / FEED_SHARE } else { 1 };
         let ready = self.input == Input::Ready && !self.stopped;
         ready && self.holdings.room() >= worth.clamp(1, FEED_ENOUGH)
     }
 
+    /// Whether quick items are pulled only as they are claimed, and so stay on one core.
+    fn pulls_batches(&self) -> bool {
+        let Config { pulls_batches, routing, kind, .. } = self.config;
+        // Workers whose batches are short would often find another one pulling, and go to sleep.
+        let is_long = || self.batch.each() * self.fair_batch() as u32 >= kind.batch_time / 2;
+        let is_batched = routing == Routing::Oldest && !kind.multiplexed && self.batch_size() > 1;
+        pulls_batches && is_batched && is_long()
+    }
+
     /// Whether the worker in `slot` should pull before it claims, which saves a hand-over.
     pub(crate) fn should_feed(&self, slot: usize) -> bool {
+        self.places(slot) > 0 && self.runs_short(Some(slot)) && self.can_feed()
+    }
+
+    fn runs_short(&self, slot: Option<usize>) -> bool {
         let enough = if self.batch.is_slow() { 1 } else { self.batch_size() * self.cores() };
-        self.places(slot) > 0 && self.dispatch.available(Some(slot)) < enough && self.can_feed()
+        self.dispatch.available(slot) < enough
     }
 
     /// Says how many items to ask for.
     pub(crate) fn begin_pull(&mut self) -> usize {
         debug_assert_eq!(self.input, Input::Ready);
         self.input = Input::Pulling { woken: false };
-        self.holdings.room().clamp(1, MAX_CHUNK)
+        // One pull runs at a time, so it also serves the workers that have had to wait for it.
+        let batches = self.cores().saturating_sub(self.workers.working()).max(1);
+        let most = if self.pulls_batches() { batches * self.fair_batch() } else { MAX_CHUNK };
+        self.holdings.room().min(most).clamp(1, MAX_CHUNK)
     }
 
-    /// Admits `count` items, and gives the place of the first. If they are routed, each has a key.
-    pub(crate) fn end_pull(&mut self, count: usize, keys: &[u64], flow: Flow) -> u64 {
+    /// Admits `count` items, and tells `queue` their places. If they are routed, each has a key.
+    pub(crate) fn end_pull(
+        &mut self,
+        mut count: usize,
+        keys: &[u64],
+        flow: Flow,
+        mut queue: impl FnMut(Span),
+    ) {
         self.input = match flow {
             Flow::End => Input::Ended,
             Flow::Wait if self.input == (Input::Pulling { woken: false }) => Input::Quiet,
             Flow::Wait | Flow::More => Input::Ready,
         };
-        let first = self.holdings.admit(count);
-        self.dispatch.push(first, count, keys);
-        first
+        while count > 0 {
+            // Only a loan splits them, and a step that routes its items lends no places.
+            let span = self.holdings.admit(count);
+            self.dispatch.push(span.seq, span.len, keys);
+            queue(span);
+            count -= span.len;
+        }
     }
 
     /// The feeder has nothing to do. Says whether it should wait, rather than end.
@@ -261,6 +304,7 @@ impl Scheduler {
 
     pub(crate) fn end_take(&mut self, taken: Output, want: usize) -> Flow {
         self.holdings.end_take(taken, want);
+        self.loans.stuck_since.take_if(|_| taken.results > 0);
         if self.holdings.held() == 0 {
             self.cancelled.clear();
         }

@@ -9,7 +9,7 @@ use super::{Input, Scheduler};
 use crate::engine::metrics::Occupancy;
 use crate::engine::scheduler::config::Routing;
 use crate::engine::scheduler::messages::Action;
-use crate::engine::scheduler::tuning::{MAX_NOTIFIED, UNLIMITED_WORKERS};
+use crate::engine::scheduler::tuning::{EARLY_TICK_SHARE, MAX_NOTIFIED, UNLIMITED_WORKERS};
 use crate::engine::scheduler::workers::Activity;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,17 +30,25 @@ impl Scheduler {
         if !self.stopped {
             self.holdings.adapt(now, self.dispatch.blocked(), resident);
             self.plan_credit();
+            self.plan_borrowers(now);
             let planned = [self.plan_workers(), self.plan_consumer()];
             let ticks =
                 planned.contains(&Planned::SomePutOff) || self.workers.may_have_reclaimable();
-            let tick = ticks.then(|| now + self.config.kind.longest_delay);
-            let due = tick.into_iter().chain(self.holdings.deadline()).min();
-            if let Some(at) = due.filter(|&at| self.tick_at.is_none_or(|set| at < set)) {
-                self.tick_at = Some(at);
-                self.actions.push(Action::TickAt(at));
-            }
+            self.plan_tick(now, ticks);
         }
         actions.append(&mut self.actions);
+    }
+
+    /// Asks for a tick at the next deadline, or within the longest delay if the pool `ticks`.
+    fn plan_tick(&mut self, now: Instant, ticks: bool) {
+        let delay = self.config.kind.longest_delay;
+        let deadline = self.holdings.deadline().into_iter().chain(self.loans.deadline()).min();
+        let due = deadline.into_iter().chain(ticks.then(|| now + delay)).min();
+        if let Some(latest) = due.filter(|&at| self.tick_at.is_none_or(|set| at < set)) {
+            let earliest = if due == deadline { latest } else { now + delay / EARLY_TICK_SHARE };
+            self.tick_at = Some(latest);
+            self.actions.push(Action::Tick { earliest, latest });
+        }
     }
 
     /// Wakes the workers that can have credit now.
@@ -62,8 +70,10 @@ impl Scheduler {
         });
     }
 
-    fn can_begin(&self) -> bool {
-        self.dispatch.front(None).is_some_and(|seq| self.holdings.may_begin(seq))
+    /// Whether an item could begin on the worker in `slot`; with `None`, on any worker.
+    pub(super) fn can_begin(&self, slot: Option<usize>) -> bool {
+        !self.is_lent_out()
+            && self.dispatch.front(slot).is_some_and(|seq| self.holdings.may_begin(seq))
     }
 
     fn plan_workers(&mut self) -> Planned {
@@ -81,17 +91,17 @@ impl Scheduler {
             served
         });
 
-        let (can_begin, can_feed) = (self.can_begin(), self.can_feed());
+        let (can_begin, can_feed) = (self.can_begin(None), self.can_feed());
         let wanted = match can_begin {
             true => self.dispatch.available(None).div_ceil(self.batch_size()).min(MAX_NOTIFIED),
-            false => usize::from(can_feed),
+            false => usize::from(can_feed && self.runs_short(None)),
         };
         let pinned = self.config.routing == Routing::ToWorker;
         let computing = self.batch.each() < self.config.kind.computing_below && !pinned;
         while self.workers.count(Activity::Notified) < wanted {
-            let awake =
-                self.workers.count(Activity::Quick) + self.workers.count(Activity::Notified);
-            if computing && awake >= self.cores() {
+            let awake = [Activity::Quick, Activity::Notified, Activity::AwaitingLoan]
+                .map(|activity| self.workers.count(activity));
+            if computing && awake.iter().sum::<usize>() >= self.cores() {
                 return Planned::SomePutOff;
             }
             // A pinned worker whose own items cannot begin would not pull.
@@ -131,7 +141,8 @@ impl Scheduler {
         let pulling = matches!(self.input, Input::Pulling { .. });
         let streaming = self.config.kind.flat && self.workers.working() > 0;
         let queued = self.dispatch.len() > self.dispatch.blocked();
-        let more_coming = queued || pulling || streaming || self.can_feed();
+        let more_coming =
+            queued || pulling || streaming || self.can_feed() || self.loans.is_more_coming();
         let full = self.holdings.has_gathered() || self.workers.count(Activity::AwaitingCredit) > 0;
         if more_coming && !(flush || full || self.is_slow()) {
             return Planned::SomePutOff;
@@ -147,12 +158,14 @@ impl Scheduler {
         }
         let multiplexed = self.config.kind.multiplexed;
         let working = if multiplexed { self.workers.running() } else { self.workers.working() };
-        let mut held_up = self.workers.count(Activity::AwaitingCredit);
+        let working = working + self.loans.places();
+        let mut held_up = self.workers.count(Activity::AwaitingCredit)
+            + self.workers.count(Activity::AwaitingLoan);
         let in_use = self.workers.live().max(working);
         let workers = if self.target > UNLIMITED_WORKERS { in_use } else { self.target };
         let idle = workers.saturating_sub(working + held_up);
         let (queued, ended) = (self.dispatch.available(None) > 0, self.input == Input::Ended);
-        let blocked = if queued { !self.can_begin() } else { self.holdings.room() == 0 };
+        let blocked = if queued { !self.can_begin(None) } else { self.holdings.room() == 0 };
         let starved = if blocked && !ended { 0 } else { idle };
         held_up += idle - starved;
         let supplied = blocked || ended || queued;

@@ -7,7 +7,7 @@ use crate::engine::scheduler::config::Config;
 use crate::engine::scheduler::dispatch::Span;
 use crate::engine::scheduler::holdings::Output;
 use crate::engine::scheduler::messages::{Action, Claim, Credit, CreditRequest, Load};
-use crate::engine::scheduler::tuning::{BATCHES_PER_CORE, COMPUTING, MAX_CHUNK};
+use crate::engine::scheduler::tuning::{COMPUTING, MAX_CHUNK, UNLIMITED_WORKERS};
 use crate::engine::scheduler::workers::Activity;
 
 impl Scheduler {
@@ -31,7 +31,7 @@ impl Scheduler {
         self.workers.reclaimed(slot);
         self.batch.reset();
         self.result_batch.reset();
-        self.flush = true;
+        (self.loans.each, self.flush) = (None, true);
     }
 
     /// As [`reclaimed`](Self::reclaimed), at the worker's own wish.
@@ -48,7 +48,11 @@ impl Scheduler {
             return self.end_round(slot, timing.unwrap_or_default(), now);
         }
         match timing.filter(|_| !waited) {
-            Some((items, elapsed)) => self.batch.observe(items, elapsed),
+            Some((0, _)) => {}
+            Some((items, elapsed)) => {
+                self.batch.observe(items, elapsed);
+                (self.loans.each, self.loans.stuck_since) = (Some(self.batch.each()), None);
+            }
             None => self.flush |= waited,
         }
     }
@@ -88,13 +92,12 @@ impl Scheduler {
         // The oldest item must not be left to workers that wait for it to make room.
         let needed = ordered && kind.flat && front.is_some_and(|seq| self.holdings.is_next(seq));
         let places = self.places(slot).max(usize::from(needed));
-        self.workers.set_running(slot, load.running);
+        self.set_running(slot, load.running);
         if self.stopped || self.is_done() || places + load.running == 0 {
             return Claim::Exit;
         }
         let free = places.saturating_sub(load.running);
-        let may_begin = free > 0 && front.is_some_and(|seq| self.holdings.may_begin(seq));
-        let taken = if may_begin {
+        let taken = if free > 0 && self.can_begin(Some(slot)) {
             self.dispatch.take(slot, self.claim_size(free, load), spans)
         } else {
             0
@@ -112,22 +115,28 @@ impl Scheduler {
         let quick = several || !self.is_slow();
         if kind.multiplexed {
             // How many of the others have had to wait is known at the next visit.
-            self.workers.set_running(slot, load.running + 1);
-            self.fit_windows();
+            self.set_running(slot, load.running + 1);
         }
         self.workers.begin_batch(slot, seq..end, now);
         self.resume(slot, quick, several, now);
         Claim::Run { credit, quick }
     }
 
+    /// With no limit on workers, the window follows the items that run, or they would fill it.
+    fn set_running(&mut self, slot: usize, running: usize) {
+        self.workers.set_running(slot, running);
+        if self.target > UNLIMITED_WORKERS {
+            self.fit_windows();
+        }
+    }
+
     fn claim_size(&self, free: usize, load: Load) -> usize {
-        // A fair share of the window, so that every core has a batch and more are waiting.
-        let mut share = self.holdings.window() / (BATCHES_PER_CORE * self.cores());
+        let mut share = self.fair_share();
         if self.input == Input::Ended {
             share = share.min(self.dispatch.len().div_ceil(self.cores()));
         }
         let batch = self.batch_size().min(share).max(1);
-        if !self.config.kind.multiplexed {
+        if !self.config.kind.multiplexed || self.config.kind.unbatched {
             return batch;
         }
         // Items that wait fill the free places. No more are taken than would end meanwhile.

@@ -1,17 +1,21 @@
-//! What the workers, the feeder and the reader do at each event, as the pool's shell has them do.
+//! What the workers do at each event, as the pool's shell has them do.
 
 use std::time::Duration;
 
 use super::case::micros;
-use super::world::{Event, Phase, Place, Sleeper, World};
-use crate::engine::scheduler::{
-    Claim, Credit, CreditRequest, Flow, Load, Output, Routing, Span, tuning,
-};
+use super::world::{Event, Phase, Place, World};
+use crate::engine::scheduler::{Claim, Credit, CreditRequest, Load, Output, Routing, Span, tuning};
 
 impl World {
     pub(super) fn handle(&mut self, event: Event) {
         match event {
             Event::Poll(slot) => self.poll(slot),
+            Event::Progress(_, seq) if self.lone_items.contains(&seq) => self.end_lone_item(seq),
+            Event::LoneItemEnds(seq) => self.end_lone_item(seq),
+            Event::Borrow(borrower) => self.borrow(borrower),
+            Event::LoanEnds(borrower) => self.end_loan(borrower),
+            Event::Offered(slot) => self.visit(slot),
+            Event::TakeOver(slot) => self.take_over(slot),
             Event::Progress(slot, seq) => self.progress(slot, seq),
             Event::Answered(slot) => self.answered(slot),
             Event::Overdue(slot) => self.overdue(slot),
@@ -34,6 +38,9 @@ impl World {
                 for slot in self.scheduler.tick(self.instant()) {
                     self.collect(slot, 0, 1);
                     self.scheduler.reclaimed(slot);
+                    if self.workers[slot].joined {
+                        self.soon(Event::TakeOver(slot));
+                    }
                 }
             }
             Event::InputReady => {
@@ -52,47 +59,6 @@ impl World {
         self.plan();
     }
 
-    fn feeder_idle(&mut self) {
-        self.feeder = if self.scheduler.feeder_idle() {
-            Sleeper::AsleepSince(self.now)
-        } else {
-            Sleeper::Ended
-        };
-    }
-
-    /// Upstream answers at once, and the answer takes a while to arrive.
-    fn begin_pull(&mut self, puller: Option<usize>) {
-        let want = self.scheduler.begin_pull();
-        let rest = &self.case.items[self.admitted..];
-        let count = rest.iter().take(want).take_while(|item| item.arrives <= self.now).count();
-        let flow = match rest.get(count).map(|next| next.arrives.saturating_sub(self.now)) {
-            None => Flow::End,
-            Some(Duration::ZERO) => Flow::More,
-            Some(wait) => {
-                if !std::mem::replace(&mut self.upstream_waits, true) {
-                    self.after(wait, Event::InputReady);
-                }
-                Flow::Wait
-            }
-        };
-        assert!(self.pulling.replace((count, flow)).is_none(), "one pull at a time");
-        let delay = self.lock(count) + self.up_to(self.case.pull);
-        self.after(delay, Event::Pulled(puller));
-    }
-
-    fn end_pull(&mut self) {
-        let (count, flow) = self.pulling.take().expect("a pull has begun");
-        if !self.stopped {
-            let keys: Vec<_> =
-                self.case.items[self.admitted..][..count].iter().map(|item| item.key).collect();
-            let first = self.scheduler.end_pull(count, &keys, flow);
-            assert_eq!(first, self.admitted as u64);
-            self.admitted += count;
-            (first..first + count as u64)
-                .for_each(|seq| self.move_item(seq, Place::Upstream, Place::Queued));
-        }
-    }
-
     fn poll(&mut self, slot: usize) {
         self.workers[slot].woken = false;
         match self.workers[slot].phase {
@@ -103,11 +69,14 @@ impl World {
         }
     }
 
-    fn visit(&mut self, slot: usize) {
+    pub(super) fn visit(&mut self, slot: usize) {
         self.collect(slot, 0, 0);
         let waited = std::mem::take(&mut self.workers[slot].waited);
         self.scheduler.end_batch(slot, waited, self.instant());
         self.workers[slot].phase = Phase::Away;
+        if self.awaits_loan(slot) {
+            return;
+        }
         if self.scheduler.should_feed(slot) {
             self.begin_pull(Some(slot))
         } else {
@@ -131,8 +100,11 @@ impl World {
             }
             Claim::Exit => return self.exit(slot),
         };
+        let taken: usize = spans.iter().map(|span| span.len).sum();
+        assert!(taken == 1 || !self.case.config.kind.unbatched, "bounds: a batch of {taken}");
         let worker = &mut self.workers[slot];
         (worker.credit, worker.quick, worker.claimed) = (credit, quick, self.now);
+        worker.joined = self.case.joined && self.scheduler.loan_request(spans[0].len).is_some();
         for seq in spans.iter().flat_map(|span| span.seq..span.seq + span.len as u64) {
             self.move_item(seq, Place::Queued, Place::Claimed);
             let key = self.item(seq).key;
@@ -280,6 +252,10 @@ impl World {
 
     fn make(&mut self, slot: usize, seq: u64, results: usize, ends: bool) {
         self.workers[slot].output.push((seq, results, ends));
+        self.count_made(seq, results);
+    }
+
+    pub(super) fn count_made(&mut self, seq: u64, results: usize) {
         self.items[seq as usize].made += results;
         self.unread_results += results;
         self.bytes += results * self.item(seq).bytes;
@@ -363,6 +339,11 @@ impl World {
                 self.release(seq, results, ends);
             }
         }
+        self.release_in_order();
+        output.iter().map(|(_, results, _)| results).sum()
+    }
+
+    pub(super) fn release_in_order(&mut self) {
         while let Some(next) =
             self.items.get(self.next.0).copied().filter(|_| self.case.config.ordered)
         {
@@ -373,10 +354,9 @@ impl World {
                 break;
             }
         }
-        output.iter().map(|(_, results, _)| results).sum()
     }
 
-    fn release(&mut self, seq: u64, results: usize, ends: bool) {
+    pub(super) fn release(&mut self, seq: u64, results: usize, ends: bool) {
         self.ready.extend(std::iter::repeat_n((seq, false), results));
         self.ready.extend((ends && self.case.config.traced).then_some((seq, true)));
         self.released += usize::from(ends && !self.case.config.traced);
@@ -402,50 +382,5 @@ impl World {
             let delay = self.up_to(self.case.pull);
             self.after(delay, Event::OnDoneEnds(slot));
         }
-    }
-
-    fn read(&mut self) {
-        if self.stopped {
-            self.reader = Sleeper::Ended;
-            return;
-        }
-        let (want, traced) = (self.case.want, self.case.config.traced);
-        let most = self.scheduler.begin_take(want, if traced { 0 } else { self.case.spare });
-        let (mut taken, mut pause) = (Output::default(), Duration::ZERO);
-        let fits =
-            |taken: Output, ends| if ends { taken.items < most } else { taken.results < most };
-        while let Some((seq, ends)) = self.ready.pop_front_if(|(_, ends)| fits(taken, *ends)) {
-            taken.add(Output { items: ends.into(), results: (!ends).into() });
-            let (item, progress) = (self.item(seq), &mut self.items[seq as usize]);
-            if ends {
-                self.released += 1;
-                self.scheduler.forget_item(seq);
-                continue;
-            }
-            (progress.read, progress.cancelled) = (progress.read + 1, item.cancelled);
-            (pause, self.bytes) = (pause + item.reading, self.bytes - item.bytes);
-            if item.cancelled {
-                self.scheduler.cancel_item(seq);
-            }
-        }
-        let flow = self.scheduler.end_take(taken, want);
-        (self.unread_results, self.ended_at) =
-            (self.unread_results - taken.results, self.now + pause);
-        assert!(
-            flow == Flow::More || self.ready.is_empty(),
-            "one place: {flow:?} with results left"
-        );
-        self.read_ahead = taken.results.saturating_sub(want);
-        assert!(flow != Flow::Wait || self.read_ahead == 0, "`Wait` with read-ahead out");
-        self.reader = match flow {
-            Flow::End => Sleeper::Ended,
-            Flow::Wait if pause.is_zero() => Sleeper::AsleepSince(self.now),
-            Flow::Wait | Flow::More => {
-                let delay = pause + self.lock(taken.results);
-                self.after(delay, Event::Reader);
-                Sleeper::Awake
-            }
-        };
-        self.due_since = None;
     }
 }

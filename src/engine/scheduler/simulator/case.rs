@@ -43,6 +43,9 @@ pub(super) struct Case {
     pub(super) lock: (Duration, Duration),
     /// Under `limit_by`.
     pub(super) permits_per_key: usize,
+    /// How many workers of the step before borrow places, and whether this step's do so too.
+    pub(super) borrowers: usize,
+    pub(super) joined: bool,
     /// When `autoscale` asks for how many workers.
     pub(super) resizes: Vec<(Duration, usize)>,
 }
@@ -58,6 +61,7 @@ impl Case {
             ordered: false,
             traced: false,
             routing: Routing::Oldest,
+            pulls_batches: false,
             item_bytes: 8,
             result_bytes: 8,
         };
@@ -70,6 +74,8 @@ impl Case {
             pull: Duration::ZERO,
             lock: Default::default(),
             permits_per_key: 1,
+            borrowers: 0,
+            joined: false,
             resizes: Vec::new(),
         }
     }
@@ -100,6 +106,7 @@ impl Case {
                 (config.kind.lazy, config.kind.computing_below) = (true, micros(1_000));
                 config.kind.multiplexed =
                     !flat && config.routing != Routing::ToWorker && rng.bool();
+                config.kind.unbatched = one_in(rng, 5);
             }
             _ => {}
         }
@@ -114,7 +121,26 @@ impl Case {
             (micros(pick(rng, [0, 20, 300])), micros(pick(rng, [0, 2, 400])));
         case.permits_per_key = rng.usize(1..3);
         case.items = items(rng, flat, case.config.traced);
+        if one_in(rng, 5) {
+            case.join(rng);
+        }
+        case.config.pulls_batches = one_in(rng, 4);
         case
+    }
+
+    /// Makes it a plain `thread` step among others, with enough cheap items to be joined to them.
+    fn join(&mut self, rng: &mut Rng) {
+        let (workers, ordered) = (pick(rng, [2, 2, 3, 8]), self.config.ordered);
+        self.config = Config { ordered, ..Self::plain(workers, Vec::new()).config };
+        self.config.kind.cores = rng.usize(1..=workers);
+        (self.borrowers, self.joined) = (rng.usize(..=workers), rng.bool());
+        (self.items, self.resizes) = (items(rng, false, false), Vec::new());
+        let cheap = Item {
+            cost: Duration::from_nanos(pick(rng, [10, 900])),
+            results: 1,
+            ..Item::default()
+        };
+        self.items.splice(..0, vec![cheap; rng.usize(..400)]);
     }
 }
 

@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use super::loans::Borrower;
 use super::world::{Phase, Place, Sleeper, Worker, World};
 use crate::engine::scheduler::Routing;
 
-/// Two find a batch overdue, two measure the memory of the two windows, and one finds nothing.
-const MAX_IDLE_TICKS: usize = 5;
+/// Two find a batch overdue, two measure the memory of the two windows, one ends a borrower's
+/// wait, and one finds nothing.
+const MAX_IDLE_TICKS: usize = 6;
 
 impl World {
     /// `ticks` have passed in a row, with no other event.
@@ -21,6 +23,8 @@ impl World {
             self.check_batches();
             self.check_workers();
             self.check_input();
+            let waits = self.borrowers.contains(&Borrower::Waiting);
+            assert!(!waits, "progress: a borrower waits, with no deadline");
         }
         self.check_credit();
     }
@@ -39,6 +43,7 @@ impl World {
     fn check_bounds(&self) {
         let config = self.case.config;
         let running: usize = self.workers.iter().map(|worker| worker.running.len()).sum();
+        let running = running + self.lent_places();
         assert!(running <= config.max_workers, "bounds: {running} items run at once");
         if !self.scheduler.is_done() {
             assert_eq!(
@@ -118,7 +123,10 @@ impl World {
             let slot = self.item(seq).key as usize % config.workers;
             self.has_free_place(slot) && !Self::is_coming(&self.workers[slot])
         } else {
-            (0..=self.workers.len()).any(|slot| self.has_free_place(slot))
+            let working = self.workers.iter().filter(|worker| worker.phase == Phase::Working);
+            let lent = self.lent_places();
+            (lent == 0 || working.count() + lent < config.workers)
+                && (0..=self.workers.len()).any(|slot| self.has_free_place(slot))
                 && !self.workers.iter().any(Self::is_coming)
         };
         assert!(!stranded, "progress: item {seq} could begin, and no worker is woken");
@@ -127,11 +135,11 @@ impl World {
     /// An item that upstream has, and the pool has room for, is being pulled.
     fn check_input(&self) {
         let arrived =
-            self.case.items.get(self.admitted).is_some_and(|item| item.arrives <= self.now);
+            self.pullable().next().is_some_and(|seq| self.case.items[seq].arrives <= self.now);
         let wanted =
             self.queued.is_empty() && self.held() < self.scheduler.target() && self.read_ahead == 0;
         let covered = self.pulling.is_some()
-            || self.upstream_waits
+            || self.is_input_ready_coming()
             || self.feeder == Sleeper::Awake
             || self.reader == Sleeper::Awake;
         let coming = self.workers.iter().any(Self::is_coming);

@@ -6,6 +6,8 @@
 mod actors;
 mod case;
 mod checks;
+mod ends;
+mod loans;
 mod world;
 
 use std::time::Duration;
@@ -19,11 +21,13 @@ use world::{Event, World};
 
 /// Gives the world at the end, and the time at which the reader was done.
 fn simulate(case: Case, rng: Rng) -> (World, Duration) {
+    let mut events_left = 50_000 + 500 * case.items.len();
     let (mut world, mut ticks) = (World::new(case, rng), 0);
     while let Some(event) = world.next_event() {
         ticks = if event == Event::Tick { ticks + 1 } else { 0 };
         world.handle(event);
         world.check(ticks);
+        events_left = events_left.checked_sub(1).expect("hang: events go on for ever");
     }
     let time = world.check_end();
     (world, time)
@@ -87,6 +91,30 @@ fn other_keys_pass_one_that_waits() {
     case.items[0].fatal = true;
     let (world, _) = simulate(case, Rng::with_seed(0));
     assert!(world.items.iter().enumerate().all(|(n, item)| item.read == usize::from(n >= 9_000)));
+}
+
+#[test]
+fn with_no_limit_on_workers_all_items_run_at_once() {
+    let hour = Duration::from_secs(3_600);
+    for seed in 0..24 {
+        let mut rng = Rng::with_seed(seed);
+        let mut case = Case::plain(usize::MAX, items(2_000, |_| hour));
+        let kind = &mut case.config.kind;
+        (kind.cores, kind.lazy, kind.multiplexed) = (rng.usize(2..=8), true, seed % 8 > 0);
+        (case.config.ordered, case.pull) = (rng.bool(), micros(rng.u64(..50)));
+        let (_, time) = simulate(case, rng);
+        assert!(time < 2 * hour, "seed {seed}: some items waited for the others to end");
+    }
+}
+
+#[test]
+fn cheap_items_come_with_loans_and_slow_ones_do_not() {
+    for (cost, ordered) in [(1, false), (1, true), (100, false)] {
+        let mut case = Case::plain(2, items(20_000, |_| micros(cost)));
+        (case.borrowers, case.config.ordered) = (2, ordered);
+        let (world, _) = simulate(case, Rng::with_seed(0));
+        assert_eq!(world.loans > 0, cost == 1, "{} loans at {cost} µs", world.loans);
+    }
 }
 
 /// With `PIPELN_SIM_SCALING` set and `--nocapture`, this prints the table of `docs/performance.md`.

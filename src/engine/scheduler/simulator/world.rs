@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 
 use super::case::{Case, Item};
+use super::loans::Borrower;
 use crate::engine::scheduler::{Action, Flow, Scheduler};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,6 +23,14 @@ pub(super) enum Event {
     OnDoneEnds(usize),
     /// A pull ends: a worker's, or the feeder's.
     Pulled(Option<usize>),
+    /// A worker of the step before asks for a place, or is done with it.
+    Borrow(usize),
+    LoanEnds(usize),
+    /// An item ends that was running when its loan did.
+    LoneItemEnds(u64),
+    /// A later step has answered the worker in this slot.
+    Offered(usize),
+    TakeOver(usize),
     Feeder,
     Reader,
     Tick,
@@ -34,6 +43,8 @@ pub(super) enum Event {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Place {
     Upstream,
+    /// In the batch of an earlier step's worker that has borrowed a place.
+    Lent,
     Queued,
     Claimed,
     Running,
@@ -78,6 +89,8 @@ pub(super) struct Worker {
     pub(super) credit: usize,
     pub(super) quick: bool,
     pub(super) waited: bool,
+    /// Its batch goes on through later steps.
+    pub(super) joined: bool,
     pub(super) passed: usize,
     pub(super) claimed: Duration,
 }
@@ -115,6 +128,11 @@ pub(super) struct World {
     /// Upstream has the pool's waker.
     pub(super) upstream_waits: bool,
     pub(super) workers: Vec<Worker>,
+    pub(super) borrowers: Vec<Borrower>,
+    /// Without `ordered()`, how many items are out with them.
+    pub(super) lent_items: usize,
+    pub(super) lone_items: Vec<u64>,
+    pub(super) loans: usize,
     pub(super) feeder: Sleeper,
     pub(super) reader: Sleeper,
     /// What the reader may have: an item's result, or with `true` its end.
@@ -158,6 +176,10 @@ impl World {
             pulling: None,
             upstream_waits: false,
             workers: Vec::new(),
+            borrowers: vec![Borrower::Waiting; case.borrowers],
+            lent_items: 0,
+            lone_items: Vec::new(),
+            loans: 0,
             feeder: Sleeper::Awake,
             reader: Sleeper::Awake,
             ready: VecDeque::new(),
@@ -184,6 +206,7 @@ impl World {
             .for_each(|(at, n)| world.after(at, Event::Resize(n)));
         world.soon(Event::Feeder);
         world.soon(Event::Reader);
+        world.wake_borrowers();
         world.plan();
         world
     }
@@ -220,6 +243,10 @@ impl World {
                 return Some(event);
             }
         }
+    }
+
+    pub(super) fn is_input_ready_coming(&self) -> bool {
+        self.events.iter().any(|Reverse((.., event))| *event == Event::InputReady)
     }
 
     /// Takes the pool's lock to move `items`, and says how long it is until that is done.
@@ -265,7 +292,12 @@ impl World {
                     self.soon(Event::Feeder);
                 }
                 Action::WakeConsumer | Action::WakeFeeder => {}
-                Action::TickAt(at) => {
+                Action::WakeBorrowers => self.wake_borrowers(),
+                Action::Tick { earliest, latest } => {
+                    // Half of the ticks find another timer to come with.
+                    let is_shared = self.rng.bool();
+                    let at =
+                        if is_shared { earliest + self.up_to(latest - earliest) } else { latest };
                     let delay = at.saturating_duration_since(self.instant())
                         + self.up_to(self.case.wake_up);
                     self.tick_at = Some(self.now + delay);

@@ -93,7 +93,12 @@ impl ParentChannel {
         let (mut control, mut len) = (RecvAncillaryBuffer::new(&mut space), [0; 8]);
         let receive =
             || rustix::net::recvmsg(&self.0, &mut [IoSliceMut::new(&mut len)], &mut control, flags);
-        let received = rustix::io::retry_on_intr(receive)?.bytes;
+        let received = match rustix::io::retry_on_intr(receive) {
+            Ok(message) => message.bytes,
+            // With no descriptor to spare, macOS drops the file and leaves the bytes to be read.
+            Err(Errno::MSGSIZE | Errno::MFILE) => 0,
+            Err(cause) => return Err(cause.into()),
+        };
         self.receive(&mut len[received..])?;
         let fd = control.drain().find_map(|message| match message {
             RecvAncillaryMessage::ScmRights(mut files) => files.next(),

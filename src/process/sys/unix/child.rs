@@ -74,7 +74,11 @@ impl Child {
         let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
         let look =
             |process| rustix::process::waitid(WaitId::Pid(Pid::from_child(process)), options);
-        self.process.as_ref().is_none_or(|process| !matches!(look(process), Ok(None)))
+        // macOS also reports a process that is stopped, though that was not asked for.
+        self.process.as_ref().is_none_or(|process| match look(process) {
+            Ok(status) => status.is_some_and(|status| !status.stopped()),
+            Err(_) => true,
+        })
     }
 
     /// Ends the worker and all that it has started.

@@ -30,10 +30,11 @@ impl Executable {
         Self { replaceable: Some(path.clone()), program: path, arguments: vec![name] }
     }
 
-    /// A command that still lacks the program's own arguments.
+    /// A command with the program's own arguments, and an empty environment.
     pub(crate) fn command(&self) -> Command {
         let mut command = Command::new(&self.program);
         command.arg0(&self.arguments[0]).args(&self.arguments[1..]);
+        command.args(std::env::args_os().skip(1)).env_clear();
         command
     }
 

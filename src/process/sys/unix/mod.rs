@@ -15,6 +15,8 @@ mod portable;
 mod signals;
 pub(crate) mod worker;
 
+pub(crate) use std::process::Command;
+
 pub(crate) use channel::ParentChannel;
 pub(crate) use child::{Child, Exit};
 pub(crate) use executable::Executable;

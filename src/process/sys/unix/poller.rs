@@ -2,12 +2,12 @@
 
 use std::fs::File;
 use std::io;
-use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
+use rustix::buffer::spare_capacity;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::io::{Errno, ioctl_fionbio};
 
@@ -20,6 +20,7 @@ pub(crate) struct Pipe(pub(super) OwnedFd);
 impl Pipe {
     /// As much as a pipe holds, unless its writer has enlarged it.
     pub(crate) const CHUNK: usize = 64 << 10;
+    const FIRST_READ: usize = 256;
 
     /// A pipe, and the end to write to.
     pub(crate) fn new() -> io::Result<(Self, File)> {
@@ -29,17 +30,21 @@ impl Pipe {
         Ok((Self(reader.into()), OwnedFd::from(writer).into()))
     }
 
-    /// Appends what has arrived, up to [`CHUNK`](Self::CHUNK), and says how much that was. `None`
-    /// once the other end is closed.
+    /// Appends what has arrived, and says how much that was. It is under [`CHUNK`](Self::CHUNK)
+    /// only if that was all. `None` once the other end is closed.
     pub(crate) fn read(&mut self, out: &mut Vec<u8>) -> Option<usize> {
-        match rustix::io::read(&self.0, &mut [MaybeUninit::uninit(); Self::CHUNK]) {
-            Ok(([], _)) => None,
-            Ok((bytes, _)) => {
-                out.extend_from_slice(bytes);
-                Some(bytes.len())
+        let mut total = 0;
+        loop {
+            // `out` grows with what arrives, so a worker that prints nothing costs no memory here.
+            out.reserve(Self::FIRST_READ);
+            match rustix::io::read(&self.0, spare_capacity(out)) {
+                Ok(read @ 1..) => total += read,
+                Err(Errno::AGAIN | Errno::INTR) => return Some(total),
+                Ok(0) | Err(_) => return (total > 0).then_some(total),
             }
-            Err(Errno::AGAIN | Errno::INTR) => Some(0),
-            Err(_) => None,
+            if out.len() < out.capacity() || total >= Self::CHUNK {
+                return Some(total);
+            }
         }
     }
 }

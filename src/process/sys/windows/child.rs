@@ -7,88 +7,43 @@
 use std::fmt;
 use std::io::{self, PipeWriter, Write};
 use std::os::windows::io::{AsHandle, AsRawHandle, BorrowedHandle, OwnedHandle};
-use std::os::windows::process::CommandExt;
-use std::process::Command;
-use std::ptr::{null, null_mut};
+use std::ptr::null_mut;
 
 use windows_sys::Win32::Foundation::{
     DUPLICATE_SAME_ACCESS, DuplicateHandle, FALSE, NTSTATUS, STATUS_ACCESS_VIOLATION,
     STATUS_ILLEGAL_INSTRUCTION, STATUS_STACK_BUFFER_OVERRUN, STATUS_STACK_OVERFLOW, WAIT_TIMEOUT,
 };
-use windows_sys::Win32::System::Console::GetConsoleCP;
-use windows_sys::Win32::System::JobObjects::{
-    AssignProcessToJobObject, CreateJobObjectW, JOB_OBJECT_LIMIT_BREAKAWAY_OK,
-    JOB_OBJECT_LIMIT_DIE_ON_UNHANDLED_EXCEPTION, JOB_OBJECT_LIMIT_KILL_ON_JOB_CLOSE,
-    JOBOBJECT_EXTENDED_LIMIT_INFORMATION, JobObjectExtendedLimitInformation,
-    SetInformationJobObject, TerminateJobObject,
-};
 use windows_sys::Win32::System::Threading::{
-    CREATE_NEW_PROCESS_GROUP, CREATE_NO_WINDOW, GetCurrentProcess, WaitForSingleObject,
+    GetCurrentProcess, GetExitCodeProcess, INFINITE, WaitForSingleObject,
 };
 
-use super::handle::{check, own};
+use super::command::Command;
+use super::handle::check;
+use super::job::Job;
 use super::memory::SharedFile;
 use super::poller::Pipe;
-
-/// The exit code of a worker that was killed, as `taskkill` gives it.
-pub(super) const KILLED: u32 = 1;
 
 /// How long a worker whose channel has closed may take to be done with exiting.
 const EXIT_MILLIS: u32 = 1_000;
 
 /// Dropping it kills the worker, and the processes that it has started.
 pub(crate) struct Child {
-    process: std::process::Child,
-    job: OwnedHandle,
+    process: OwnedHandle,
+    job: Job,
     to_worker: PipeWriter,
     from_worker: Pipe,
     has_hung_up: bool,
 }
 
-fn create_job() -> io::Result<OwnedHandle> {
-    let mut limits = JOBOBJECT_EXTENDED_LIMIT_INFORMATION::default();
-    // A crash must not wait behind a dialog, and a program that asks to be a daemon may be one.
-    limits.BasicLimitInformation.LimitFlags = JOB_OBJECT_LIMIT_KILL_ON_JOB_CLOSE
-        | JOB_OBJECT_LIMIT_DIE_ON_UNHANDLED_EXCEPTION
-        | JOB_OBJECT_LIMIT_BREAKAWAY_OK;
-    // SAFETY: the handle is new, and the limits are of the class and the size that are named.
-    unsafe {
-        let job = own(CreateJobObjectW(null(), null()))?;
-        let (class, len) = (JobObjectExtendedLimitInformation, size_of_val(&limits) as u32);
-        check(SetInformationJobObject(
-            job.as_raw_handle(),
-            class,
-            (&raw const limits).cast(),
-            len,
-        ))?;
-        Ok(job)
-    }
-}
-
 impl Child {
     /// Runs `command` with the channel as its standard input, and sends it `file`.
-    pub(crate) fn spawn(mut command: Command, file: &SharedFile) -> io::Result<Self> {
-        let (job, (their_input, to_worker)) = (create_job()?, io::pipe()?);
+    pub(crate) fn spawn(command: Command, file: &SharedFile) -> io::Result<Self> {
+        let (job, (their_input, to_worker)) = (Job::new()?, io::pipe()?);
         let (from_worker, their_output) = Pipe::new()?;
-        // SAFETY: it takes no argument, and gives 0 if the program has no console.
-        let no_window = if unsafe { GetConsoleCP() } == 0 { CREATE_NO_WINDOW } else { 0 };
-        // In a new group it ignores Ctrl-C from its first instruction on, and so do its children.
-        let process = command
-            .creation_flags(CREATE_NEW_PROCESS_GROUP | no_window)
-            .stdin(their_input)
-            .spawn()?;
-        drop(command);
-
+        let process = command.spawn(their_input.into(), &job)?;
         let mut child = Self { process, job, to_worker, from_worker, has_hung_up: false };
-        // The worker runs none of the user's code until it has its handles, and ends if the
-        // parent dies first.
-        // SAFETY: both handles are open.
-        let assigned = unsafe {
-            AssignProcessToJobObject(child.job.as_raw_handle(), child.process.as_raw_handle())
-        };
-        let greeted = check(assigned)
-            .and_then(|()| child.send_handle(their_output.as_handle()))
-            .and_then(|()| child.send_file(file));
+        let greeted =
+            child.send_handle(their_output.as_handle()).and_then(|()| child.send_file(file));
         // One that has died already is found out like any other, with its exit code.
         if child.has_exited() { Ok(child) } else { greeted.map(|()| child) }
     }
@@ -144,11 +99,13 @@ impl Child {
     pub(crate) fn kill(&mut self) -> Exit {
         // Its own exit code must not be overwritten.
         let has_exited = self.exits_within(if self.has_hung_up { EXIT_MILLIS } else { 0 });
+        self.job.end();
+        // Its memory is lent to others next.
+        self.exits_within(INFINITE);
+        let mut code = 0;
         // SAFETY: the handle is open.
-        unsafe { TerminateJobObject(self.job.as_raw_handle(), KILLED) };
-        // It may never have joined the job.
-        let _ = self.process.kill();
-        Exit(self.process.wait().ok().and_then(|status| status.code()).filter(|_| has_exited))
+        let is_known = unsafe { GetExitCodeProcess(self.process.as_raw_handle(), &raw mut code) };
+        Exit((has_exited && is_known != FALSE).then_some(code as NTSTATUS))
     }
 
     /// The same for a worker that has done its work.

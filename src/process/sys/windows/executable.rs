@@ -2,10 +2,10 @@
 
 use std::io;
 use std::path::PathBuf;
-use std::process::Command;
 
 use windows_sys::Win32::System::LibraryLoader::GetModuleHandleW;
 
+use super::command::Command;
 use crate::process::sys::signature::Signature;
 
 /// Where the DOS header has the offset of the NT headers.
@@ -25,7 +25,7 @@ impl Executable {
         std::env::current_exe().map(Self)
     }
 
-    /// A command that still lacks the program's own arguments.
+    /// A command with the program's own arguments, and an empty environment.
     pub(crate) fn command(&self) -> Command {
         Command::new(&self.0)
     }

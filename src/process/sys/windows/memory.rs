@@ -7,7 +7,7 @@ use std::ptr::{NonNull, null};
 use windows_sys::Win32::Foundation::INVALID_HANDLE_VALUE;
 use windows_sys::Win32::System::Memory::{
     CreateFileMappingW, FILE_MAP_WRITE, MEM_RESET, MEMORY_MAPPED_VIEW_ADDRESS, MapViewOfFile,
-    PAGE_READWRITE, UnmapViewOfFile, VirtualAlloc,
+    PAGE_READWRITE, UnmapViewOfFile, VirtualAlloc, VirtualUnlock,
 };
 
 use super::handle::own;
@@ -64,8 +64,11 @@ impl SharedFile {
     pub(crate) fn discard(&self, whole: &Mapping, offset: usize, len: usize) -> bool {
         // SAFETY: the range is within a view of the paging file, and its contents are not needed.
         unsafe {
-            VirtualAlloc(whole.0.as_ptr().add(offset).cast(), len, MEM_RESET, PAGE_READWRITE)
-        };
+            let start = whole.0.as_ptr().add(offset).cast();
+            VirtualAlloc(start, len, MEM_RESET, PAGE_READWRITE);
+            // For pages that are not locked, this takes them out of the resident set.
+            VirtualUnlock(start, len);
+        }
         false
     }
 }

@@ -5,6 +5,7 @@ use std::io::{self, IsTerminal, Write};
 use std::mem::ManuallyDrop;
 use std::os::windows::io::{AsRawHandle, FromRawHandle, RawHandle};
 
+use windows_sys::Win32::Foundation::CompareObjectHandles;
 use windows_sys::Win32::Storage::FileSystem::{FILE_TYPE_DISK, FILE_TYPE_PIPE, GetFileType};
 
 use super::poller::Pipe;
@@ -45,9 +46,10 @@ impl Stream {
     }
 }
 
-/// Whether both streams are known to lead to one place.
+/// Whether both streams lead to one place, as after `2>&1`, which duplicates a handle.
 pub(crate) fn are_joined() -> bool {
-    Stream::Out.handle() == Stream::Err.handle()
+    // SAFETY: it only looks the handles up, and fails for one that is not open.
+    unsafe { CompareObjectHandles(Stream::Out.handle(), Stream::Err.handle()) != 0 }
 }
 
 /// Handles do not run out.

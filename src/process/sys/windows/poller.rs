@@ -7,6 +7,7 @@ use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::mem::MaybeUninit;
+use std::os::windows::fs::OpenOptionsExt;
 use std::os::windows::io::{AsRawHandle, OwnedHandle};
 use std::ptr::{NonNull, null, null_mut};
 use std::sync::Arc;
@@ -14,10 +15,11 @@ use std::task::Waker;
 use std::time::Duration;
 
 use windows_sys::Win32::Foundation::{
-    ERROR_IO_INCOMPLETE, ERROR_IO_PENDING, FALSE, GetLastError, TRUE,
+    ERROR_IO_INCOMPLETE, ERROR_IO_PENDING, FALSE, GENERIC_WRITE, GetLastError, TRUE,
 };
 use windows_sys::Win32::Storage::FileSystem::{
-    FILE_FLAG_FIRST_PIPE_INSTANCE, FILE_FLAG_OVERLAPPED, PIPE_ACCESS_INBOUND, ReadFile,
+    FILE_FLAG_FIRST_PIPE_INSTANCE, FILE_FLAG_OVERLAPPED, FILE_READ_ATTRIBUTES, PIPE_ACCESS_INBOUND,
+    ReadFile,
 };
 use windows_sys::Win32::System::IO::{CancelIoEx, GetOverlappedResult, OVERLAPPED};
 use windows_sys::Win32::System::Pipes::{
@@ -67,8 +69,10 @@ impl Pipe {
         let handle = unsafe {
             own(CreateNamedPipeW(wide.as_ptr(), access, mode, 1, size, size, 0, null()))?
         };
+        // The programs that a worker runs may ask what kind of pipe their output is.
+        let rights = GENERIC_WRITE | FILE_READ_ATTRIBUTES;
         // There is one instance, so this fails if anybody else has connected.
-        let (writer, event) = (File::options().write(true).open(name)?, event(true)?);
+        let (writer, event) = (File::options().access_mode(rights).open(name)?, event(true)?);
         let read = NonNull::from(Box::leak(Box::<Read>::new_uninit())).cast();
         let mut pipe = Self { handle, event, read, is_reading: false };
         pipe.begin_read();

@@ -12,14 +12,14 @@ use windows_sys::Win32::System::Console::{
     CTRL_BREAK_EVENT, STD_INPUT_HANDLE, SetConsoleCtrlHandler, SetStdHandle,
 };
 use windows_sys::Win32::System::Diagnostics::Debug::{
-    GetErrorMode, SEM_NOGPFAULTERRORBOX, SetErrorMode,
+    GetErrorMode, SEM_FAILCRITICALERRORS, SEM_NOGPFAULTERRORBOX, SetErrorMode,
 };
 use windows_sys::Win32::System::ProcessStatus::{K32GetProcessMemoryInfo, PROCESS_MEMORY_COUNTERS};
 use windows_sys::Win32::System::Threading::{GetCurrentProcess, TerminateProcess};
 use windows_sys::core::BOOL;
 
-use super::child::KILLED;
 use super::handle::{check, own};
+use super::job::KILLED;
 use super::memory::SharedFile;
 
 /// What a main thread has elsewhere. On Windows it has 1 MiB, which the codec's limits exceed.
@@ -87,7 +87,8 @@ pub(crate) fn connect() -> io::Result<(ParentChannel, SharedFile)> {
     // SAFETY: the handler touches nothing, and the other calls take no pointer.
     unsafe {
         SetConsoleCtrlHandler(Some(ignore_break), TRUE);
-        SetErrorMode(GetErrorMode() | SEM_NOGPFAULTERRORBOX);
+        // No failure may wait behind a dialog.
+        SetErrorMode(GetErrorMode() | SEM_FAILCRITICALERRORS | SEM_NOGPFAULTERRORBOX);
     }
     // The pipe moves out of the way of the user's code, to a handle that no child inherits.
     let from_parent = File::from(io::stdin().as_handle().try_clone_to_owned()?);
