@@ -10,6 +10,8 @@
 
 use std::error::Error;
 use std::io::{self, Write};
+#[cfg(windows)]
+use std::os::windows::process::CommandExt;
 use std::process::{Command, ExitCode};
 use std::time::Duration;
 
@@ -23,8 +25,11 @@ struct Ran {
 }
 
 fn run(line: String) -> io::Result<Ran> {
-    let [shell, flag] = if cfg!(windows) { ["cmd", "/C"] } else { ["sh", "-c"] };
-    let output = Command::new(shell).args([flag, &line]).output()?;
+    #[cfg(not(windows))]
+    let output = Command::new("sh").args(["-c", &line]).output()?;
+    // `cmd` does not understand the escapes that `arg` would add to quotes.
+    #[cfg(windows)]
+    let output = Command::new("cmd").raw_arg(format!("/S /C \"{line}\"")).output()?;
     let failure = (!output.status.success()).then(|| format!("{line}: {}", output.status));
     Ok(Ran { stdout: output.stdout, stderr: output.stderr, failure })
 }

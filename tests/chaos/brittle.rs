@@ -42,6 +42,8 @@ enum Through {
     Recurse,
     // These drop an item, or a copy of it, once it has been used.
     Process,
+    /// Three in a row, which hand their items on encoded.
+    Processes,
     Retry,
     Results,
     Zip,
@@ -61,7 +63,7 @@ impl Brittle {
     pub fn random(rng: &mut Rng, items: u64) -> Self {
         use Through::*;
 
-        let all = [Thread, Task, Batch, Route, Recurse, Process, Retry, Results, Zip];
+        let all = [Thread, Task, Batch, Route, Recurse, Process, Processes, Retry, Results, Zip];
         let through = match rng.choice(all).unwrap() {
             #[cfg(feature = "checkpoint")]
             Process if rng.bool() => Checkpoint,
@@ -95,6 +97,7 @@ impl Piece for Brittle {
             Through::Route => return pipeln::concat(stage.route_n(1, |_| 0)) | sync::map(disarm),
             Through::Recurse => flow::recurse(on_thread | sync::map(|item| (item, None))).boxed(),
             Through::Process => in_process.boxed(),
+            Through::Processes => in_process.clone() | in_process.clone() | in_process,
             Through::Retry => on_thread.retry(1).boxed(),
             Through::Results => on_thread.results() | sync::try_map(|result| result),
             Through::Zip => flow::zip(on_thread, sync::map(drop)) | sync::map(|(item, ())| item),

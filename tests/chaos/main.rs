@@ -32,7 +32,8 @@ fn setting(name: &str, default: u64) -> u64 {
 
 #[test]
 fn every_item_is_accounted_for_and_nothing_leaks_or_hangs() {
-    let (first, runs) = (setting("PIPELN_CHAOS_SEED", 0), setting("PIPELN_CHAOS_RUNS", 150));
+    let (first, runs) =
+        (setting("PIPELN_CHAOS_SEED", 0), setting("PIPELN_CHAOS_RUNS", common::seeds(150)));
     #[cfg(target_os = "linux")]
     let before = census::Census::at_rest();
     let mut whole = 0;

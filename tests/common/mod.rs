@@ -17,8 +17,8 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-/// Long enough for a loaded machine. Only a hang should reach it.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+/// Long enough for a loaded machine. Only a hang should reach it. Wine is many times slower.
+pub const PATIENCE: Duration = Duration::from_secs(if cfg!(windows) { 240 } else { 60 });
 
 /// Runs `test` on a thread of its own, and fails if it hangs.
 pub fn watchdog<R: Send + 'static>(test: impl FnOnce() -> R + Send + 'static) -> R {
@@ -40,6 +40,11 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
         assert!(Instant::now() < until, "never happened: {what}");
         std::thread::sleep(Duration::from_millis(1));
     }
+}
+
+/// How many of a test's `all` seeds to run, if each starts processes: Windows is slow at that.
+pub fn seeds(all: u64) -> u64 {
+    if cfg!(windows) { all.div_ceil(5) } else { all }
 }
 
 pub fn ms(millis: u64) -> Duration {
@@ -75,6 +80,10 @@ impl Log {
     }
 
     pub fn add(&self, line: impl std::fmt::Display) {
+        // Wine does not append in one step.
+        #[cfg(windows)]
+        let _lock = std::fs::File::create(self.0.with_extension("lock"))
+            .inspect(|file| file.lock().unwrap());
         // A worker that outlives its test finds the folder gone.
         if let Ok(mut file) = std::fs::File::options().append(true).create(true).open(&self.0) {
             file.write_all(format!("{line}\n").as_bytes()).unwrap();

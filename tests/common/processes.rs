@@ -17,7 +17,7 @@ pub fn sleeper() -> Command {
 #[ctor::ctor(unsafe)]
 fn sleep_if_asked() {
     if std::env::var_os(SLEEPER).is_some() {
-        std::thread::sleep(std::time::Duration::from_secs(100));
+        std::thread::sleep(2 * super::PATIENCE);
         std::process::exit(0);
     }
 }
@@ -36,11 +36,12 @@ pub fn is_linux() -> bool {
 }
 
 #[cfg(unix)]
-pub use system::{is_stopped, signal};
+pub use system::{heed_keyboard, is_stopped, signal};
 
 #[cfg(unix)]
 mod system {
     use std::fmt::Display;
+    use std::os::unix::process::CommandExt;
 
     use rustix::process::{Pid, Signal, kill_process};
 
@@ -50,6 +51,21 @@ mod system {
 
     pub fn kill(pid: u32) {
         let _ = kill_process(Pid::from_raw(pid as i32).unwrap(), Signal::KILL);
+    }
+
+    /// Lets Ctrl-C and Ctrl-Z reach `command`. A suite that runs in the background has inherited
+    /// their signals as ignored.
+    #[allow(unsafe_code)]
+    pub fn heed_keyboard(command: &mut std::process::Command) {
+        // SAFETY: these are plain system calls, which install no handler.
+        unsafe {
+            command.pre_exec(|| {
+                for signal in [libc::SIGINT, libc::SIGTSTP] {
+                    libc::signal(signal, libc::SIG_DFL);
+                }
+                Ok(())
+            });
+        }
     }
 
     /// Does what a terminal does, to the group that `leader` leads.

@@ -81,8 +81,7 @@ fn check(seed: u64) {
     assert!(if ordered { got == expected } else { sorted(got) == sorted(expected) }, "seed {seed}");
 }
 
-watched! {
-    fn random_pipelines_match_iterators() {
-        (0..200).for_each(check);
-    }
+#[test]
+fn random_pipelines_match_iterators() {
+    (0..seeds(200)).for_each(|seed| watchdog(move || check(seed)));
 }

@@ -1,46 +1,61 @@
 //! The `checksum` example, beside the real `sha256sum`.
-#![cfg(target_os = "linux")]
 
-use std::ffi::OsStr;
 use std::io::Read;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{PermissionsExt, symlink};
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+#[cfg(unix)]
+use std::process::Command;
+use std::process::Stdio;
+
+use sha2::{Digest, Sha256};
 
 use crate::common::*;
 use crate::run;
 
-/// Fills `dir`, and gives its regular files in the order of a sorted walk.
-fn plant(dir: &Path) -> Vec<PathBuf> {
-    let odd: [&[u8]; 7] =
-        [b"a b", b"line\nfeed", b"back\\slash", b"cr\r", b"\xff\xfe", b"-x", b".hid"];
-    let odd = odd.map(|name| dir.join(OsStr::from_bytes(name)));
-    let plain = (0..2_000).map(|n| dir.join(format!("{}/{}/{n}", n % 7, n % 3)));
-    let files = sorted(plain.chain(odd).collect());
+/// Fills `dir`, and gives its files in the order of a sorted walk.
+fn plant(dir: &Path, more: &[PathBuf]) -> Vec<PathBuf> {
+    let plain =
+        (0..2_000).map(|n| [n % 7, n % 3, n].iter().map(i32::to_string).collect::<PathBuf>());
+    let names = plain.chain(["a b", "-x", ".hid"].map(Into::into)).chain(more.iter().cloned());
+    let files = sorted(names.map(|name| dir.join(name)).collect());
     for (index, file) in files.iter().enumerate() {
         std::fs::create_dir_all(file.parent().unwrap()).unwrap();
         let len = if index == 9 { 3_000_000 } else { index };
         std::fs::write(file, vec![index as u8; len]).unwrap();
     }
-    symlink(&files[0], dir.join("link to a file")).unwrap();
-    symlink(dir, dir.join("loop")).unwrap();
-    symlink("nowhere", dir.join("dangling")).unwrap();
-    assert!(Command::new("mkfifo").arg(dir.join("fifo")).status().unwrap().success());
     files
 }
 
 watched! {
-    fn it_prints_what_sha256sum_does() {
+    fn it_prints_the_hash_of_each_file_in_order() {
         let dir = tempfile::tempdir().unwrap();
-        let expected = Command::new("sha256sum").args(plant(dir.path())).output().unwrap();
+        let hash = |file| data_encoding::HEXLOWER.encode(&Sha256::digest(std::fs::read(file).unwrap()));
+        let expected: Vec<_> = plant(dir.path(), &[]).into_iter().map(hash).collect();
+        let got = crate::printed(run("checksum").arg(dir.path()));
+        assert!(got.lines().map(|line| &line.trim_start_matches('\\')[..64]).eq(&expected));
+    }
+
+    // Other systems have no `sha256sum`, and refuse some of these names.
+    #[cfg(target_os = "linux")]
+    fn it_prints_what_sha256sum_does() {
+        use std::os::unix::{ffi::OsStrExt, fs::symlink};
+
+        let dir = tempfile::tempdir().unwrap();
+        let odd: [&[u8]; 4] = [b"line\nfeed", b"back\\slash", b"cr\r", b"\xff\xfe"];
+        let files = plant(dir.path(), &odd.map(|name| std::ffi::OsStr::from_bytes(name).into()));
+        symlink(&files[0], dir.path().join("link to a file")).unwrap();
+        symlink(&dir, dir.path().join("loop")).unwrap();
+        symlink("nowhere", dir.path().join("dangling")).unwrap();
+        assert!(Command::new("mkfifo").arg(dir.path().join("fifo")).status().unwrap().success());
+        let expected = Command::new("sha256sum").args(files).output().unwrap();
         let got = run("checksum").arg(dir.path()).output().unwrap();
         assert!(got.status.success() && got.stderr.is_empty(), "{got:?}");
         assert!(got.stdout == expected.stdout);
     }
 
+    #[cfg(unix)]
     fn an_unreadable_file_fails_the_run_and_the_rest_go_on() {
+        use std::os::unix::{fs::PermissionsExt, process::CommandExt};
+
         let dir = tempfile::tempdir().unwrap();
         let allow = |path: &Path, mode| std::fs::set_permissions(path, PermissionsExt::from_mode(mode)).unwrap();
         let tree = dir.path().join("tree");
@@ -66,12 +81,13 @@ watched! {
     fn a_missing_folder_is_a_clear_error() {
         let got = run("checksum").arg("no such folder").output().unwrap();
         assert_eq!(got.status.code(), Some(1));
-        assert!(String::from_utf8(got.stderr).unwrap().contains("no such folder: No such file"));
+        let cause = std::fs::read_dir("no such folder").unwrap_err();
+        assert!(String::from_utf8(got.stderr).unwrap().contains(&format!("no such folder: {cause}")));
     }
 
     fn a_closed_pipe_is_a_quiet_end() {
         let dir = tempfile::tempdir().unwrap();
-        plant(dir.path());
+        plant(dir.path(), &[]);
         let mut command = run("checksum");
         let mut child = command.arg(dir.path()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         child.stdout.take().unwrap().read_exact(&mut [0; 10]).unwrap();

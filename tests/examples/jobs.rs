@@ -1,11 +1,10 @@
 //! The examples of whole jobs: `commands`, `serve` and `logs`.
-#![cfg(target_os = "linux")]
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::Write;
 use std::process::{Command, Output, Stdio};
+use std::sync::mpsc::RecvTimeoutError;
 
-use rustix::process::{Pid, Signal, kill_process};
-
+use crate::alone::Foreground;
 use crate::common::*;
 use crate::run;
 
@@ -18,6 +17,13 @@ fn with_input(command: &mut Command, input: &[u8]) -> (Option<i32>, String, Stri
 }
 
 watched! {
+    #[cfg(windows)]
+    fn commands_reach_cmd_as_they_were_written() {
+        let (code, out, err) = with_input(&mut run("commands"), b"echo \"a  b\"\r\n\nexit 3\necho c");
+        assert_eq!((code, &*out, &*err), (Some(1), "\"a  b\"\r\nc\r\n", "exit 3: exit code: 3\n"));
+    }
+
+    #[cfg(unix)]
     fn commands_run_at_once_and_print_whole_and_in_order() {
         let dir = tempfile::tempdir().unwrap();
         let input = "echo a1; until [ -e go ]; do sleep 0.01; done; echo a2\r\n\necho b; touch go\nprintf c; echo oh >&2; exit 3\ncat";
@@ -26,6 +32,7 @@ watched! {
         assert_eq!(err, "oh\nprintf c; echo oh >&2; exit 3: exit status: 3\n");
     }
 
+    #[cfg(unix)]
     fn a_command_that_times_out_ends_with_its_children() {
         let dir = tempfile::tempdir().unwrap();
         let input = b"sleep 50 & echo $! > pid; wait\necho fine\n";
@@ -33,17 +40,20 @@ watched! {
         assert_eq!((code, &*out), (Some(1), "fine\n"));
         assert!(err.starts_with("sleep 50 &") && err.contains("timed out"), "{err}");
         let pid = std::fs::read_to_string(dir.path().join("pid")).unwrap();
-        let name = || std::fs::read(format!("/proc/{}/cmdline", pid.trim())).unwrap_or_default();
-        eventually("the child ends", || name().is_empty());
+        eventually("the child ends", || processes::is_dead(pid.trim()));
     }
 
     fn serve_goes_on_after_a_poisoned_request() {
-        // It ends by itself, should this test not get to the end.
-        let mut server = Command::new("timeout");
-        server.args(["--foreground", "-sINT", "60"]).arg(example("serve")).arg("127.0.0.1:0");
-        let mut server = server.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().unwrap();
-        let line = BufReader::new(server.stdout.take().unwrap()).lines().next().unwrap().unwrap();
-        let url = format!("{}/embed", line.strip_prefix("listening on ").unwrap());
+        let mut server = Foreground::start(run("serve").arg("127.0.0.1:0"));
+        let url = format!("{}/embed", server.next_after("listening on ").unwrap());
+        // It is ended, should this test not get to the end.
+        let (_testing, tested) = std::sync::mpsc::channel::<()>();
+        let pid = server.process.id();
+        std::thread::spawn(move || {
+            if tested.recv_timeout(PATIENCE * 3 / 4) == Err(RecvTimeoutError::Timeout) {
+                processes::kill(pid);
+            }
+        });
 
         tokio::runtime::Runtime::new().unwrap().block_on(async {
             let client = reqwest::Client::builder().no_proxy().build().unwrap();
@@ -58,8 +68,8 @@ watched! {
                 assert!(status == 500 && text.contains("`model` crashed"), "{text}");
             }
         });
-        kill_process(Pid::from_child(&server), Signal::INT).unwrap();
-        assert!(server.wait().unwrap().success());
+        server.press_ctrl_c();
+        assert!(server.process.wait().unwrap().success());
     }
 
     fn logs_counts_every_file_and_lists_the_bad_lines() {
@@ -79,6 +89,6 @@ watched! {
 
         assert_eq!(with_input(&mut run("logs"), good.as_bytes()).1, "    4200 0\n    3600 1\n");
         let (code, _, err) = with_input(run("logs").arg("no such file"), b"");
-        assert!(code == Some(1) && err.contains("no such file: No such file"), "{err}");
+        assert!(code == Some(1) && err.contains("no such file: ") && err.contains("(os error 2)"), "{err}");
     }
 }

@@ -1,5 +1,8 @@
 //! The examples, run as a user would run them.
 
+#[path = "../faults/alone.rs"]
+#[allow(dead_code, unreachable_pub)]
+mod alone;
 #[path = "../common/mod.rs"]
 mod common;
 
@@ -49,7 +52,8 @@ watched! {
     fn bottleneck() {
         let text = printed(&mut run("bottleneck"));
         let (guessed, scaled) = text.split_once("With `autoscale`").unwrap();
-        assert!(guessed.contains("`store` is the limit and is mostly waiting"), "{text}");
+        assert!(guessed.contains("`store` is the limit"), "{text}");
+        assert_eq!(guessed.contains("mostly waiting"), cfg!(unix), "{text}");
         assert!(scaled.contains("400 items in"), "{text}");
     }
 

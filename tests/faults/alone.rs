@@ -50,7 +50,9 @@ pub struct Foreground {
 impl Foreground {
     pub fn start(command: &mut Command) -> Self {
         #[cfg(unix)]
-        std::os::unix::process::CommandExt::process_group(command, 0);
+        crate::common::processes::heed_keyboard(std::os::unix::process::CommandExt::process_group(
+            command, 0,
+        ));
         #[cfg(windows)]
         std::os::windows::process::CommandExt::creation_flags(
             command,

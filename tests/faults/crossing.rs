@@ -166,7 +166,8 @@ watched! {
         let folder = tempfile::tempdir().unwrap();
         for round in 0..30 {
             let step = process::map(|x: Fragile| x.0).checkpoint(folder.path().join("job.db"), format!("round {round}"));
-            assert_eq!((fourth_is_fragile() | step).wait().unwrap_err().kind(), Panicked);
+            let error = (fourth_is_fragile() | step).wait().unwrap_err();
+            assert_eq!(error.kind(), Panicked, "{error}");
         }
     }
 
@@ -216,5 +217,16 @@ watched! {
         let error = ([()] | load.name("load")).wait().unwrap_err();
         assert_eq!(error.to_string(), "step `load` failed: could not load the model: the disk is gone");
         assert!(error.downcast_ref::<Outer>().is_none());
+    }
+
+    fn an_unwrap_shows_each_cause_of_an_anyhow_error_once() {
+        fn load((): ()) -> anyhow::Result<()> {
+            Err(anyhow::Error::new(Outer(std::io::Error::other("the disk is gone"))).context("epoch 3"))
+        }
+        for step in [process::try_each(load).boxed(), thread::try_each(load).boxed()] {
+            let shown = format!("{:?}", ([()] | step).wait().unwrap_err());
+            let causes = ["epoch 3", "could not load the model", "the disk is gone"];
+            assert_eq!(causes.map(|cause| shown.matches(cause).count()), [1; 3], "{shown}");
+        }
     }
 }

@@ -28,7 +28,9 @@ watched! {
         let ((log, _folder), letters) = (Log::new(), Letters::default());
         // The later ones end only if eight run at once.
         let items: Vec<_> = (0..16).map(|id| (id, if id < 8 { Act::Hang(ALWAYS) } else { Act::Meet(8) })).collect();
-        let step = obey(&log).workers(8).timeout(ms(1_000)).dead_letter(letters.slot());
+        // The first of those waits while seven workers are replaced.
+        let timeout = ms(if cfg!(windows) && KIND == "process" { 10_000 } else { 1_000 });
+        let step = obey(&log).workers(8).timeout(timeout).dead_letter(letters.slot());
         let passed = (items | step).wait().unwrap();
         assert_eq!(letters.sorted()[..8], (0..8).map(|id| (id, TimedOut)).collect::<Vec<_>>());
         assert_eq!(sorted(passed), (8..16).collect::<Vec<_>>());

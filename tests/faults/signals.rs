@@ -44,7 +44,9 @@ fn convert(files: &[(String, &str)]) -> (Command, tempfile::TempDir) {
 watched! {
     fn ctrl_c_with_no_handler_ends_the_program_and_its_workers() {
         let status = workers_end_with_the_program(|program| program.press_ctrl_c());
-        assert!(status.to_string().contains(if cfg!(windows) { "0xc000013a" } else { "SIGINT" }), "{status}");
+        // Windows gives `STATUS_CONTROL_C_EXIT`, and Wine 0.
+        let endings: &[_] = if cfg!(windows) { &["0xc000013a", "exit code: 0"] } else { &["SIGINT"] };
+        assert!(endings.iter().any(|ending| status.to_string().contains(ending)), "{status}");
     }
 
     fn no_worker_outlives_a_parent_that_is_killed() {
@@ -123,14 +125,16 @@ watched! {
 
     fn ctrl_c_drains_the_convert_example() {
         // Their lines are more than a pipe holds, so the program cannot be done before the signal.
-        let files: Vec<_> = (0..1_000).map(|n| (format!("{n:0150}"), "text")).collect();
+        // Their names fit into the 32,767 characters of a command line on Windows.
+        const FILES: usize = 5_000;
+        let files: Vec<_> = (0..FILES).map(|n| (format!("{n:04}"), "text")).collect();
         let (mut command, folder) = convert(&files);
         let mut program = Foreground::start(&mut command);
         program.next_after("wrote ").unwrap();
         program.press_ctrl_c();
         let reported = 1 + std::iter::from_fn(|| program.next_after("wrote ")).count();
         assert!(program.process.wait().unwrap().success());
-        assert!(reported < 1_000);
-        assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 1_000 + reported);
+        assert!(reported < FILES);
+        assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), FILES + reported);
     }
 }

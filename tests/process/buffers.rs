@@ -38,6 +38,12 @@ fn address(buffer: &Buffer<u32>) -> usize {
     buffer.as_ptr().addr()
 }
 
+#[cfg(target_os = "linux")]
+fn shared_mappings(pid: impl std::fmt::Display) -> Vec<String> {
+    let maps = std::fs::read_to_string(format!("/proc/{pid}/maps")).unwrap();
+    maps.lines().filter(|line| line.contains(" rw-s ")).map(str::to_owned).collect()
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(untagged)]
 enum Untagged {
@@ -102,14 +108,21 @@ watched! {
     }
 
     fn workers_write_in_place_to_a_buffer_that_has_no_other_owner() {
-        let items: Vec<_> = (0..40).map(|n| (n, filled(n))).collect();
-        let addresses: Vec<_> = items.iter().map(|(_, buffer)| address(buffer)).collect();
         let step = process::map(|(n, buffer): (u32, Buffer<u32>)| (n, increment(buffer)));
-        for (n, mut buffer) in (items | step.clone() | step).wait().unwrap() {
-            assert_eq!(value_of(&buffer), n + 2);
-            buffer[0] = 0;
-            assert_eq!(address(&buffer), addresses[n as usize]);
-        }
+        let uncopied = |steps: u32| {
+            let items: Vec<_> = (0..40).map(|n| (n, filled(n))).collect();
+            let addresses: Vec<_> = items.iter().map(|(_, buffer)| address(buffer)).collect();
+            let stage = (0..steps).fold(pipeln::from_iter(items), |stage, _| stage | step.clone());
+            let stayed = |(n, mut buffer): (u32, Buffer<u32>)| {
+                assert_eq!(value_of(&buffer), n + steps);
+                buffer[0] = 0;
+                usize::from(address(&buffer) == addresses[n as usize])
+            };
+            stage.wait().unwrap().into_iter().map(stayed).sum::<usize>()
+        };
+        assert_eq!(uncopied(1), 40);
+        // A result that is taken from an overdue batch may still be its worker's too.
+        assert!(uncopied(2) > 10);
     }
 
     fn it_crosses_without_a_copy_from_anywhere_in_an_item() {
@@ -275,13 +288,33 @@ watched! {
         });
     }
 
+    fn neither_a_worker_nor_its_buffers_outlive_a_program_that_is_killed() {
+        if is_alone() {
+            let hold = process::each(|lent: Buffer<u32>| {
+                let _held = [increment(lent), filled(2)];
+                println!("worker {}", std::process::id());
+                std::thread::sleep(2 * PATIENCE);
+            });
+            ([filled(0), filled(1)] | hold.workers(2)).wait().unwrap();
+        }
+        // The fallback keeps its memory in this folder.
+        let folder = tempfile::tempdir().unwrap();
+        let mut program = Foreground::start(rerun().env("TMPDIR", folder.path()));
+        let workers = [(); 2].map(|()| program.next_after("worker ").unwrap());
+        #[cfg(target_os = "linux")]
+        let files: Vec<_> = workers.iter().flat_map(shared_mappings).collect();
+        program.process.kill().unwrap();
+        eventually("the workers' end", || workers.iter().all(is_dead));
+        assert_eq!(std::fs::read_dir(&folder).unwrap().count(), 0);
+        // A file with no name ends with the last process that has it.
+        #[cfg(target_os = "linux")]
+        assert!(files.len() >= 4 && files.iter().all(|line| line.ends_with("(deleted)")), "{files:#?}");
+    }
+
     #[cfg(target_os = "linux")]
     fn none_has_a_name_that_could_outlive_the_program_and_the_last_drop_frees_all() {
         alone(|| {
-            let shared = || {
-                let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
-                maps.lines().filter(|line| line.contains(" rw-s ")).map(str::to_owned).collect::<Vec<_>>()
-            };
+            let shared = || shared_mappings("self");
             let made = ((0..9) | process::map(filled)).wait().unwrap();
             assert!(!shared().is_empty() && shared().iter().all(|line| line.ends_with("(deleted)")));
             drop(made);

@@ -72,7 +72,9 @@ watched! {
         alone(|| {
             let step = process::with(touch(50)).map(|table, at: usize| table[at]).workers(12);
             assert_eq!(((0..100) | step).wait().unwrap(), [1; 100]);
-            assert!(peak_memory() < 160 * MIB, "{} MiB", peak_memory() / MIB);
+            // The value, its copy, and 4 MiB of mailbox for each worker.
+            let most = if cfg!(windows) { 185 } else { 160 };
+            assert!(peak_memory() < most * MIB, "{} MiB", peak_memory() / MIB);
         });
     }
 }

@@ -58,7 +58,6 @@ watched! {
         assert_whole_and_in_order(&err, &["err"]);
     }
 
-    #[cfg(unix)]
     fn both_streams_in_one_file_keep_their_order() {
         if is_alone() {
             return print_long_lines();

@@ -31,13 +31,10 @@ impl Session {
             .args(test.get_args());
         shell.envs(test.get_envs().map(|(name, value)| (name, value.unwrap())));
         shell.stdin(theirs.try_clone().unwrap()).stdout(theirs.try_clone().unwrap()).stderr(theirs);
+        heed_keyboard(&mut shell);
         // SAFETY: these are plain system calls.
         unsafe {
             shell.pre_exec(|| {
-                // A test that runs in the background has inherited them as ignored.
-                for signal in [libc::SIGINT, libc::SIGTSTP] {
-                    libc::signal(signal, libc::SIG_DFL);
-                }
                 rustix::process::setsid()?;
                 Ok(rustix::process::ioctl_tiocsctty(rustix::stdio::stdin())?)
             });

@@ -1,17 +1,20 @@
 //! The programs that a worker runs, when the worker has to go.
 
-use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
+#[cfg(unix)]
+use std::{path::PathBuf, process::Command};
 
+#[cfg(unix)]
 use pipeln::ErrorKind::{Crashed, TimedOut};
 use pipeln::prelude::*;
 
+#[cfg(unix)]
 use crate::alone::*;
 use crate::common::processes::*;
 use crate::common::*;
 
 /// Makes a partial file, which it removes on `SIGTERM` after it has said so.
+#[cfg(unix)]
 fn run_tidy_tool(partial: &mut PathBuf, (): ()) {
     let script =
         r#"trap 'echo ending; sleep 0.05; rm "$0"; exit 1' TERM; : > "$0"; sleep 100 & wait"#;
@@ -20,12 +23,22 @@ fn run_tidy_tool(partial: &mut PathBuf, (): ()) {
 
 #[allow(clippy::zombie_processes)]
 fn start_daemon() -> u32 {
+    #[cfg(unix)]
     let mut daemon = Command::new("/bin/sleep");
-    daemon.arg("100").env_clear().process_group(0).stdout(Stdio::null()).stderr(Stdio::null());
-    daemon.spawn().unwrap().id()
+    #[cfg(unix)]
+    std::os::unix::process::CommandExt::process_group(daemon.arg("100").env_clear(), 0);
+    #[cfg(windows)]
+    let mut daemon = sleeper();
+    #[cfg(windows)]
+    std::os::windows::process::CommandExt::creation_flags(
+        &mut daemon,
+        windows_sys::Win32::System::Threading::CREATE_BREAKAWAY_FROM_JOB,
+    );
+    daemon.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap().id()
 }
 
 watched! {
+    #[cfg(unix)]
     fn at_a_timeout_a_tool_may_clean_up() {
         let folder = tempfile::tempdir().unwrap();
         let partial = folder.path().join("partial");
@@ -35,6 +48,7 @@ watched! {
         assert!(!partial.exists());
     }
 
+    #[cfg(unix)]
     fn when_the_program_is_killed_a_tool_may_clean_up() {
         if is_alone() {
             let partial = PathBuf::from(std::env::var_os("PARTIAL").unwrap());
@@ -48,6 +62,7 @@ watched! {
         eventually("the tool's end", || !partial.exists());
     }
 
+    #[cfg(unix)]
     fn a_tool_that_ignores_sigterm_is_killed() {
         let (log, _folder) = Log::new();
         let step = process::with(log.clone()).on_start(|log, _| {
@@ -61,6 +76,7 @@ watched! {
         eventually("the tool's death", || is_dead(&log.lines()[0]));
     }
 
+    #[cfg(unix)]
     fn a_tool_in_a_group_of_its_own_ends_too() {
         // Only Linux can tell whose it was once its parent has crashed.
         for crash in [false, is_linux()] {
@@ -71,6 +87,25 @@ watched! {
             assert_eq!(error.kind(), if crash { Crashed } else { TimedOut });
             eventually("the tool's death", || is_dead(&log.lines()[0]));
         }
+    }
+
+    // There, a tool that lived a moment longer would keep the retry from its files.
+    #[cfg(windows)]
+    fn a_tool_is_gone_before_the_retry() {
+        let (log, _folder) = Log::new();
+        let step = process::with(log.clone()).on_start(|log, _| {
+            let all_are_gone = log.lines().iter().all(is_dead);
+            #[allow(clippy::zombie_processes)]
+            log.add(sleeper().spawn().unwrap().id());
+            all_are_gone
+        });
+        let step = step.map(|all_are_gone, log: Log| {
+            if log.lines().len() < 3 {
+                die();
+            }
+            *all_are_gone
+        });
+        assert_eq!(([log] | step.retry(2)).wait().unwrap(), [true]);
     }
 
     fn a_worker_that_ends_normally_takes_its_tools_but_not_its_daemons() {

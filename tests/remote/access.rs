@@ -170,8 +170,10 @@ watched! {
         let file = |name: &str| folder.path().join(name);
         certify(folder.path(), "ours");
         certify(folder.path(), "theirs");
+        // From a server's own folder, in a form that a server for any system reads.
+        let beside = |name: &str| format!("../{}/{name}", folder.path().file_name().unwrap().display());
         let tls = |more: &str| {
-            let (certificate, key) = (file("ours-server.pem"), file("ours-server.key"));
+            let (certificate, key) = (beside("ours-server.pem"), beside("ours-server.key"));
             Server::with(&format!("tls {{ cert_file: {certificate:?}, key_file: {key:?}, timeout: 30\n{more} }}"))
         };
         let trusting = |name| Options::new().root_certificates(file(name));
@@ -182,7 +184,7 @@ watched! {
             assert_error(server.try_connect(options), ErrorKind::Config, "TLS");
         }
 
-        let server = tls(&format!("verify: true, ca_file: {:?}", file("ours.pem")));
+        let server = tls(&format!("verify: true, ca_file: {:?}", beside("ours.pem")));
         let showing = |name| {
             let (certificate, key) = (format!("{name}-client.pem"), format!("{name}-client.key"));
             trusting("ours.pem").client_certificate(file(&certificate), file(&key))

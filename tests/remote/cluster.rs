@@ -72,6 +72,13 @@ watched! {
 
     fn a_cluster_without_a_majority_is_an_error_on_both_sides() {
         let mut nodes = ready(Nodes::three());
+        // A new stream or consumer may take longer than 2 s to elect its first leader.
+        let patient = nodes.0[0].connect();
+        let first = Worker::start(patient.serve(NUMBERS, sync::map(|x: u64| x)));
+        assert_eq!(([1] | patient.step(NUMBERS)).wait().unwrap(), [1]);
+        first.drain.cancel();
+        first.join().unwrap();
+
         let cluster = nodes.0[0].connect_with(Options::new().give_up_after(ms(2000)));
         let worker = Worker::start(cluster.serve(NUMBERS, sync::map(|x: u64| x)));
         let mut results = ((0..) | cluster.step(NUMBERS).workers(4).skip_errors()).into_iter();

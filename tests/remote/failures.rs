@@ -137,6 +137,31 @@ watched! {
         assert_error(worker.join(), ErrorKind::Failed, &lost);
     }
 
+    /// Of two clients that make a stream at the same time, a cluster may answer only one.
+    fn a_request_with_no_answer_is_tried_again_though_the_wait_outlasts_give_up_after() {
+        let cases = [("stream", "CREATE.pipeln-numbers "), ("consumer", "CREATE.pipeln-numbers.workers ")];
+        side_by_side(cases, |subject| {
+            let (server, (lost, was_lost)) = (Server::start(), std::sync::mpsc::channel());
+            let (request, mut lost) = (format!("{subject}_INBOX"), Some(lost));
+            let url = server.url_of_link(Duration::ZERO, move |sent| {
+                let found = sent.windows(request.len()).position(|bytes| bytes == request.as_bytes());
+                if let Some((at, lost)) = found.and_then(|at| Some((at, lost.take()?))) {
+                    // The answer goes to another inbox.
+                    sent[at + subject.len()] = b'X';
+                    lost.send(()).unwrap();
+                }
+            });
+            let hasty = connect_to(&url, Options::new().give_up_after(ms(2000))).unwrap();
+            let worker = Worker::start(hasty.serve(NUMBERS, sync::map(|x: u64| x)));
+            was_lost.recv().unwrap();
+
+            server.probe().await_workers("numbers", 1);
+            assert_eq!(([7] | server.connect().step(NUMBERS)).wait().unwrap(), [7]);
+            worker.drain.cancel();
+            worker.join().unwrap();
+        });
+    }
+
     fn workers_clear_away_what_a_killed_pipeline_left() {
         const JOB: Job<u64, u64> = Job::new("orphans");
         Program::part(Options::new(), |cluster| {

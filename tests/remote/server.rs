@@ -20,6 +20,9 @@ const SUPERVISOR: &str = r#"
     kill -KILL "$server"; wait
 "#;
 
+/// Set under Wine, to the path of a server for Linux.
+const LINUX_SERVER: &str = "PIPELN_TEST_LINUX_NATS_SERVER";
+
 /// Unpacks Debian's package in the current folder. With package lists of its own, it needs neither
 /// the system's nor root. An empty configuration of hooks keeps `update` out of the system's files.
 const FROM_DEBIAN: &str = r#"
@@ -78,7 +81,55 @@ pub struct Server {
     folder: TempDir,
     jetstream: bool,
     port: u16,
-    shell: Option<Child>,
+    running: Option<Running>,
+}
+
+enum Running {
+    /// The [`SUPERVISOR`].
+    Shell(Child),
+    /// The same. Wine starts a Linux program, but gives no handle or pipe for it.
+    ShellOutsideWine(TcpStream),
+    Bare(Child),
+}
+
+impl Running {
+    fn start(arguments: &[&str], folder: &Path, log: File) -> Self {
+        let command = |program: &Path| {
+            let mut command = Command::new(program);
+            command.current_dir(folder).stdin(Stdio::piped()).stdout(Stdio::null());
+            command.stderr(log.try_clone().unwrap());
+            command
+        };
+        if let Some(server) = std::env::var_os(LINUX_SERVER).filter(|_| cfg!(windows)) {
+            let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+            let port = listener.local_addr().unwrap().port();
+            let script = format!("exec <>/dev/tcp/127.0.0.1/{port} 2>>log || exit\n{SUPERVISOR}");
+            let mut shell = command(Path::new(r"Z:\bin\bash"));
+            drop(shell.args(["-c", &script, "bash"]).arg(server).args(arguments).spawn().unwrap());
+            return Self::ShellOutsideWine(listener.accept().unwrap().0);
+        }
+        let server = EXECUTABLE.as_ref().unwrap_or_else(|why| panic!("{why}"));
+        if cfg!(unix) {
+            let mut shell = command(Path::new("sh"));
+            Self::Shell(
+                shell.args(["-c", SUPERVISOR, "sh"]).arg(server).args(arguments).spawn().unwrap(),
+            )
+        } else {
+            Self::Bare(command(server).args(arguments).spawn().unwrap())
+        }
+    }
+
+    fn kill(self) {
+        match self {
+            // A wait closes its input.
+            Self::Shell(mut shell) => _ = shell.wait(),
+            Self::ShellOutsideWine(mut link) => {
+                let _ = link.shutdown(Shutdown::Write);
+                let _ = link.read(&mut [0]);
+            }
+            Self::Bare(mut server) => _ = server.kill().and_then(|()| server.wait()),
+        }
+    }
 }
 
 impl Server {
@@ -100,7 +151,7 @@ impl Server {
             folder: tempfile::tempdir().unwrap(),
             jetstream,
             port: free_port(),
-            shell: None,
+            running: None,
         };
         server.configure(config);
         server.resume();
@@ -123,30 +174,36 @@ impl Server {
 
     /// Ends the server as `kill -9` does.
     pub fn kill(&mut self) {
-        if let Some(mut shell) = self.shell.take() {
-            drop(shell.stdin.take());
-            if !cfg!(unix) {
-                let _ = shell.kill();
-            }
-            let _ = shell.wait();
+        if let Some(running) = self.running.take() {
+            running.kill();
         }
     }
 
     /// Stops the server with its connections open, as when its machine hangs or is cut off.
     #[cfg(unix)]
     pub fn freeze(&mut self) {
-        writeln!(self.shell.as_mut().unwrap().stdin.as_mut().unwrap(), "STOP").unwrap();
+        let Some(Running::Shell(shell)) = &self.running else { panic!("it is not running") };
+        writeln!(shell.stdin.as_ref().unwrap(), "STOP").unwrap();
     }
 
     /// A URL that leads to the server over a link with this round trip, for one connection.
     pub fn url_with_round_trip(&self, round_trip: Duration) -> String {
+        self.url_of_link(round_trip, |_| ())
+    }
+
+    /// The same, and `edit` may change what the client sends.
+    pub fn url_of_link(
+        &self,
+        round_trip: Duration,
+        edit: impl FnMut(&mut [u8]) + Send + 'static,
+    ) -> String {
         let (listener, server) = (TcpListener::bind("127.0.0.1:0").unwrap(), self.address());
         let url = format!("nats://{}", listener.local_addr().unwrap());
         std::thread::spawn(move || {
             let (client, server) =
                 (listener.accept().unwrap().0, TcpStream::connect(server).unwrap());
-            forward(client.try_clone().unwrap(), server.try_clone().unwrap(), round_trip / 2);
-            forward(server, client, round_trip / 2);
+            forward(client.try_clone().unwrap(), server.try_clone().unwrap(), round_trip / 2, edit);
+            forward(server, client, round_trip / 2, |_| ());
         });
         url
     }
@@ -158,18 +215,11 @@ impl Server {
 
     /// Starts the server on its port.
     pub fn resume(&mut self) {
-        let executable = EXECUTABLE.as_ref().unwrap_or_else(|why| panic!("{why}"));
         let (folder, port) = (self.folder.path(), self.port.to_string());
         let log = folder.join("log");
-        let mut command = Command::new(if cfg!(unix) { Path::new("sh") } else { executable });
-        if cfg!(unix) {
-            command.args(["-c", SUPERVISOR, "sh"]).arg(executable);
-        }
-        command.current_dir(folder);
-        command.args(["-c", "server.conf", "-a", "127.0.0.1", "-p", &port]);
-        command.args(self.jetstream.then_some(["-js", "-sd", "."]).into_iter().flatten());
-        command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(File::create(&log).unwrap());
-        self.shell = Some(command.spawn().unwrap());
+        let mut arguments = vec!["-c", "server.conf", "-a", "127.0.0.1", "-p", &port];
+        arguments.extend(self.jetstream.then_some(["-js", "-sd", "."]).into_iter().flatten());
+        self.running = Some(Running::start(&arguments, folder, File::create(&log).unwrap()));
 
         let until = Instant::now() + Duration::from_secs(30);
         loop {
@@ -190,12 +240,18 @@ impl Drop for Server {
 }
 
 /// Passes on bytes, each after `delay`, until either side closes.
-fn forward(mut from: TcpStream, mut to: TcpStream, delay: Duration) {
+fn forward(
+    mut from: TcpStream,
+    mut to: TcpStream,
+    delay: Duration,
+    mut edit: impl FnMut(&mut [u8]) + Send + 'static,
+) {
     let (sender, on_the_way) = mpsc::channel();
     to.set_nodelay(true).unwrap();
     std::thread::spawn(move || {
         let mut buffer = vec![0; 1 << 20];
         while let Ok(count @ 1..) = from.read(&mut buffer) {
+            edit(&mut buffer[..count]);
             let _ = sender.send((Instant::now() + delay, buffer[..count].to_vec()));
         }
     });

@@ -81,10 +81,12 @@ watched! {
     }
 
     fn a_read_error_keeps_its_type_and_names_the_line() {
-        let folder = std::fs::File::open(".").unwrap();
-        let error = pipeln::lines("a\nb\nc".as_bytes().chain(folder)).wait().unwrap_err();
+        let folder = tempfile::tempdir().unwrap();
+        let write_only = std::fs::File::create(folder.path().join("file")).unwrap();
+        let cause = (&write_only).read(&mut [0]).unwrap_err();
+        let error = pipeln::lines("a\nb\nc".as_bytes().chain(write_only)).wait().unwrap_err();
         assert!(error.to_string().contains("could not read line 3"), "{error}");
-        assert_eq!(error.downcast_ref::<io::Error>().unwrap().kind(), io::ErrorKind::IsADirectory);
+        assert_eq!(error.downcast_ref::<io::Error>().unwrap().raw_os_error(), cause.raw_os_error());
     }
 
     fn an_endless_line_is_an_error() {

@@ -136,7 +136,7 @@ fn check(seed: u64) {
 
 #[test]
 fn random_shapes_match_iterators() {
-    for seed in 0..300 {
+    for seed in 0..seeds(300) {
         let checked = std::panic::catch_unwind(|| watchdog(move || check(seed)));
         assert!(checked.is_ok(), "seed {seed}");
     }

@@ -131,8 +131,19 @@ watched! {
 
     fn a_branch_says_when_another_holds_it_up() {
         let [a, b] = pipeln::from_iter(0..80).broadcast();
+        let watched = a | nap(0);
+        let monitor = watched.monitor();
         let other = std::thread::spawn(|| (b | nap(12)).wait());
-        assert_limit(&report_of(a | nap(0)), None, "Another branch");
+        watched.wait().unwrap();
+        assert_limit(&monitor.report(), None, "Another branch");
+        other.join().unwrap().unwrap();
+    }
+
+    fn a_source_that_another_branch_has_started_is_not_blamed_alone() {
+        let [a, b] = pipeln::from_iter(0..80).broadcast();
+        let started = (b | nap(12)).start();
+        let other = std::thread::spawn(|| started.wait());
+        assert_limit(&report_of(a | nap(0)), None, "The source or another branch");
         other.join().unwrap().unwrap();
     }
 

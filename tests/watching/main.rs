@@ -35,7 +35,8 @@ fn step<'a>(report: &'a Report, name: &str) -> &'a StepReport {
 #[track_caller]
 fn assert_limit(report: &Report, step: Option<&str>, words: &str) {
     assert_eq!(report.bottleneck().map(StepReport::name), step, "\n{report}");
-    assert!(report.advice().contains(words), "no \"{words}\" in\n{report}");
+    // Much of the advice goes by the threads' CPU time, which is not read on Windows.
+    assert!(cfg!(windows) || report.advice().contains(words), "no \"{words}\" in\n{report}");
 }
 
 /// Computes for about this long on an idle core, and for longer on a busy one.
