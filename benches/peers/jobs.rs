@@ -1,12 +1,13 @@
-//! Whole jobs: a count by key, a walk of a tree and a service, and how each grows with its size.
+//! Whole jobs: a count by key, a walk of a tree and a service.
 
 use std::collections::HashMap;
+use std::hint::black_box;
 use std::time::Instant;
 
 use pipeln::prelude::*;
 use rayon::prelude::*;
 
-use crate::table::{Case, Table, only, quantile, show_number};
+use crate::table::{Case, Table, only};
 use crate::work::*;
 
 const WORDS: usize = 2_000_000;
@@ -43,10 +44,9 @@ fn count_with_rayon(words: Vec<String>, least: usize) -> Counts {
 }
 
 /// The nodes `1..=nodes` of a binary tree, each found from its parent.
-fn walk(nodes: u64, unique: bool) -> u64 {
+pub(crate) fn walk(nodes: u64) -> u64 {
     let visit = move |n: u64| (work::<MICRO_1>(n), 2 * n..(2 * n + 2).min(nodes + 1));
-    let walk = flow::recurse(thread::map(visit).workers(WORKERS));
-    sum(read([1] | if unique { walk.unique_by(|n| *n) } else { walk }))
+    sum(read([1] | flow::recurse(thread::map(visit).workers(WORKERS))))
 }
 
 /// Each of the callers makes its share of the calls, one after the other.
@@ -68,7 +68,7 @@ fn call<Fut: Future<Output = u64> + Send>(
     sum(totals.into_iter().map(|total| total.expect("no panic")))
 }
 
-fn serve(calls: u64) -> u64 {
+pub(crate) fn serve(calls: u64) -> u64 {
     let service = pipeln::service(thread::map(work::<NONE>).workers(WORKERS));
     call(calls, move |x| {
         let answer = service.call(x);
@@ -92,7 +92,13 @@ pub(crate) fn run(table: &mut Table) {
         let expected = count_with_rayon(all.clone(), usize::MAX);
         let time = |count: &dyn Fn(Vec<String>) -> Counts| {
             let words = all.clone();
-            timed(&expected, || count(words)) / WORDS as f64
+            let count_and_settle = || {
+                let counts = count(words);
+                // glibc merges the freed words at the next large request. Each side pays for that.
+                drop(black_box(Vec::<u8>::with_capacity(64 << 10)));
+                counts
+            };
+            timed(&expected, count_and_settle) / WORDS as f64
         };
         let rayon = |least| time(&|words| count_with_rayon(words, least));
         let tried = [1, WORDS / 16, WORDS / 2].map(|least| (rayon(least).min(rayon(least)), least));
@@ -105,7 +111,7 @@ pub(crate) fn run(table: &mut Table) {
         let flat = || sum(read((1..=NODES) | thread::map(work::<MICRO_1>).workers(WORKERS)));
         let expected = sum((1..=NODES).map(work::<MICRO_1>));
         let each = |run: &dyn Fn() -> u64| timed(&expected, run) / NODES as f64;
-        table.pair(case.floor(0.7).aim(0.9), 5, || each(&|| walk(NODES, false)), || each(&flat));
+        table.pair(case.floor(0.7).aim(0.9), 5, || each(&|| walk(NODES)), || each(&flat));
     }
 
     let spawn_blocking = |x| async move {
@@ -119,26 +125,4 @@ pub(crate) fn run(table: &mut Table) {
         serve,
         only(|calls| call(calls, spawn_blocking)),
     );
-
-    if table.wants("job: growth") {
-        let unique = |n| read((0..n) | flow::unique_by(|x: &u64| *x)).count() as u64;
-        let batches =
-            |n| sum(read((0..n) | flow::batch(4).key_by(move |x| x % (n / 4)) | flow::flatten()));
-        let nodes = |n| sum((1..=n).map(work::<MICRO_1>));
-        type Job<'a> = &'a dyn Fn(u64) -> u64;
-        let jobs: [(_, Job<'_>, Job<'_>); 4] = [
-            ("keys of `unique_by`", &unique, &|n| n),
-            ("keys of `batch`", &batches, &|n| sum(0..n)),
-            ("nodes of `recurse`", &|n| walk(n, true), &nodes),
-            ("calls of a `service`", &serve, &|n| sum((0..n).map(work::<NONE>))),
-        ];
-        for (what, run, expected) in jobs {
-            let [small, large] = [50_000, 500_000].map(|n| {
-                let expected = expected(n);
-                quantile((0..3).map(|_| timed(&expected, || run(n))).collect(), 0.5)
-            });
-            let times = show_number(large / small);
-            table.note(format!("Ten times the {what}, from 50,000, take {times} times as long."));
-        }
-    }
 }

@@ -9,6 +9,7 @@ mod chains;
 mod chart;
 mod cheap;
 mod checksum;
+mod growth;
 mod http;
 mod jobs;
 mod jsonl;
@@ -31,6 +32,7 @@ fn main() {
         ["--child", "client", who, url, count] => return http::client(who, url, count),
         ["--child", "mixed", count] => return memory::mixed(count),
         ["--child", "bounds", name] => return bounds::job(name),
+        ["--child", "growth", name, count] => return growth::job(name, count),
         ["--child", "echo"] => return kinds::echo_server(),
         _ => {}
     }
@@ -51,6 +53,7 @@ fn main() {
     shapes::run(&mut table);
     chains::run(&mut table);
     jobs::run(&mut table);
+    growth::run(&mut table);
     latency::run(&mut table);
     checksum::run(&mut table);
     http::run(&mut table);
