@@ -7,12 +7,14 @@
 
 use std::time::Instant;
 
+use super::slowdown::Slowdown;
 use super::tuning::*;
 use super::window::Window;
 
 #[derive(Debug)]
 pub(crate) struct Budget {
     window: Window,
+    slowdown: Slowdown,
     /// How many held-back items do not count against the window, now and at most.
     extra: usize,
     max_extra: usize,
@@ -57,8 +59,8 @@ impl Budget {
     /// `max_extra` is ignored for a fixed window, which is exact.
     pub(crate) fn new(window: Window, max_extra: usize) -> Self {
         let max_extra = if window.is_fixed() { 0 } else { max_extra };
-        let evidence = Sample::default();
-        Self { window, extra: 0, max_extra, stall: None, evidence, learned: None }
+        let (slowdown, evidence) = Default::default();
+        Self { window, slowdown, extra: 0, max_extra, stall: None, evidence, learned: None }
     }
 
     /// The window's size.
@@ -88,6 +90,7 @@ impl Budget {
     /// Notes that `count` items have left.
     pub(crate) fn pass(&mut self, count: usize) {
         self.window.pass(count);
+        self.slowdown.pass(count);
     }
 
     /// Notes that held-back items have moved on. Memory that grows now may be the consumer's.
@@ -136,9 +139,14 @@ impl Budget {
         &mut self,
         now: Instant,
         held_back: usize,
-        resident: impl FnOnce() -> Option<usize>,
+        resident: impl Fn() -> Option<usize>,
     ) {
         self.window.adapt(now);
+        if !self.window.is_deep() {
+            self.slowdown = Slowdown::default();
+        } else if self.slowdown.fills_memory(now, self.size(), &resident) {
+            self.window.restart();
+        }
         if self.stall.is_some_and(|stall| held_back < stall.last.items.max(1)) {
             self.end_stall();
         }
@@ -222,6 +230,45 @@ mod tests {
         (0..10).for_each(|step| budget.adapt(start + MEASURE_EVERY * step, 6, || None));
         assert_eq!(budget.room(6, 6), 0);
         assert_eq!(fill(&mut budget, 100, 0), 506);
+    }
+
+    /// A budget that a quick flow has made deep, and the time by then.
+    fn deep() -> (Budget, Instant) {
+        let (mut budget, mut now) = (Budget::new(Window::adaptive(6, 8), 0), Instant::now());
+        while budget.size() < MAX_WINDOW {
+            now += MEASURE_EVERY;
+            budget.pass(budget.size());
+            budget.adapt(now, 0, || panic!("a quick flow needs no measuring"));
+        }
+        (budget, now)
+    }
+
+    #[test]
+    fn a_short_pause_costs_the_window_only_if_memory_grows() {
+        for (growth, size) in [(0, MAX_WINDOW), (4 << 20, 6)] {
+            let (mut budget, start) = deep();
+            for step in 1..=6 {
+                budget.adapt(start + MEASURE_EVERY * step, 0, || Some(step as usize * growth));
+            }
+            assert_eq!(budget.size(), size);
+        }
+    }
+
+    #[test]
+    fn only_a_new_flow_earns_a_lost_window_back() {
+        let (mut budget, mut now) = deep();
+        for step in 1..=6 {
+            now += MEASURE_EVERY;
+            budget.adapt(now, 0, || Some(step << 22));
+        }
+        let mut pass = |count| {
+            now += MEASURE_EVERY;
+            budget.pass(count);
+            budget.adapt(now, 0, || Some(0));
+            budget.size()
+        };
+        assert_eq!(pass(4_000), 6, "the items that were read ahead before");
+        assert_eq!((0..100).map(|_| pass(4_000)).last(), Some(MAX_WINDOW));
     }
 
     #[test]

@@ -15,6 +15,7 @@ mod rate;
 mod reorder;
 #[cfg(all(test, not(pipeln_loom)))]
 mod simulator;
+mod slowdown;
 pub(crate) mod tuning;
 mod window;
 mod workers;

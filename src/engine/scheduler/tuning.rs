@@ -34,6 +34,10 @@ pub(super) const HORIZON: Duration = Duration::from_millis(6);
 /// If that is less than this many times the smallest window, each item takes its worker about a
 /// millisecond. Such items lose nothing to a wake-up, and may be large.
 pub(super) const SLOW_FLOORS: usize = 3;
+/// The flow has slowed if no more than this share of a window passes in this time, which is longer
+/// than results are left to gather.
+pub(super) const SLOWDOWN_SHARE: usize = 16;
+pub(super) const SLOWDOWN_TIME: Duration = Duration::from_millis(3);
 /// Filling the steps downstream looks like a fast flow, so a window earns one place for this many
 /// items that have passed.
 pub(super) const PASSES_PER_PLACE: usize = 8;

@@ -22,12 +22,14 @@ pub(crate) struct Window {
     passed: usize,
     total: usize,
     since: Option<Instant>,
+    /// It has not grown since it was [restarted](Self::restart).
+    restarted: bool,
 }
 
 impl Window {
     pub(crate) fn adaptive(floor: usize, item_bytes: usize) -> Self {
         let ceiling = (MAX_WINDOW_BYTES / item_bytes.max(1)).clamp(1, MAX_WINDOW);
-        Self { size: floor, floor, ceiling, passed: 0, total: 0, since: None }
+        Self { size: floor, floor, ceiling, passed: 0, total: 0, since: None, restarted: false }
     }
 
     pub(crate) fn fixed(size: usize) -> Self {
@@ -47,6 +49,10 @@ impl Window {
         self.ceiling == 0
     }
 
+    pub(super) fn is_deep(&self) -> bool {
+        self.size > self.floor
+    }
+
     pub(crate) fn set_floor(&mut self, floor: usize) {
         self.floor = floor;
         self.size = self.size.min(self.ceiling).max(floor);
@@ -57,8 +63,16 @@ impl Window {
         self.size = self.size.min(most).max(self.floor);
     }
 
+    /// Gives up all depth, and the flow that had earned it.
+    pub(super) fn restart(&mut self) {
+        (self.size, self.passed, self.total, self.since) = (self.floor, 0, 0, None);
+        self.restarted = true;
+    }
+
     /// Notes that `count` items have left.
     pub(crate) fn pass(&mut self, count: usize) {
+        // What was read ahead from the deep window is counted late, and is no flow of today's items.
+        let count = if self.restarted { count.min(self.size) } else { count };
         self.passed = self.passed.saturating_add(count);
     }
 
@@ -75,6 +89,7 @@ impl Window {
         let is_slow = flow < self.floor.saturating_mul(SLOW_FLOORS);
         self.size = if is_slow { self.floor } else { flow.min(most).max(self.floor) };
         (self.passed, self.since) = (0, Some(now));
+        self.restarted &= !self.is_deep();
     }
 }
 

@@ -79,6 +79,18 @@ fn large_results_behind_stragglers_stay_within_memory() {
 }
 
 #[test]
+fn a_deep_window_does_not_fill_with_items_that_have_turned_large() {
+    // The items turn at different points between two turnovers of the window.
+    for small in (100_000..112_000).step_by(2_000) {
+        let mut case = Case::plain(2, items(small, |_| micros(1)));
+        let (cost, bytes, reading) = (micros(1_000), 4 << 20, micros(10_000));
+        case.items.extend([Item { cost, bytes, reading, results: 1, ..Item::default() }; 100]);
+        let (world, _) = efficiency(case);
+        assert!(world.resident < 64 << 20, "after {small}: {} MiB", world.resident >> 20);
+    }
+}
+
+#[test]
 fn other_keys_pass_one_that_waits() {
     let cost = |n| micros(if n == 0 { 10_000_000 } else { 100 });
     let mut case = Case::plain(2, items(10_000, cost));
