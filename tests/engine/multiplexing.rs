@@ -47,6 +47,27 @@ watched! {
         }
     }
 
+    fn a_task_that_blocks_after_the_step_has_yielded_holds_up_no_item() {
+        for _ in 0..10 {
+            let (done, (send, blocker)) = (Arc::new(AtomicUsize::new(0)), std::sync::mpsc::channel());
+            let step = task::map(async move |x: usize| {
+                tokio::time::sleep(ms(1)).await;
+                if x == 50 {
+                    // The new task is the next to run on this thread.
+                    let (done, send) = (done.clone(), send.clone());
+                    tokio::spawn(async move {
+                        eventually("all items end", || done.load(SeqCst) == 100);
+                        send.send(()).unwrap();
+                    });
+                    std::thread::sleep(ms(1));
+                }
+                done.fetch_add(1, SeqCst)
+            });
+            assert_eq!(on_two_threads((0..100) | step.workers(20)).unwrap().len(), 100);
+            blocker.recv().expect("the items ended while the task blocked");
+        }
+    }
+
     fn an_item_that_blocks_times_out_alone() {
         let step = task::map(async |x: u64| {
             tokio::time::sleep(ms(5)).await;
