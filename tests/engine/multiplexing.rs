@@ -56,6 +56,8 @@ watched! {
                     // The new task is the next to run on this thread.
                     let (done, send) = (done.clone(), send.clone());
                     tokio::spawn(async move {
+                        // The second of these wakes the other thread, which must drive the timers.
+                        (0..2).for_each(|_| drop(tokio::spawn(async {})));
                         eventually("all items end", || done.load(SeqCst) == 100);
                         send.send(()).unwrap();
                     });
