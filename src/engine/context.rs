@@ -11,6 +11,7 @@ use super::clock;
 use super::inline_task::InlineTasks;
 use super::lock::wake_fn;
 use super::metrics::{Meter, Role};
+use super::poll_watchdog::PollWatchdog;
 use super::runtime;
 use super::scope::{Scope, Stopped};
 use super::timer::Timer;
@@ -28,6 +29,7 @@ pub(crate) struct Env {
     pub(crate) inline_tasks: InlineTasks,
     pub(crate) span: Span,
     dispatch: Option<Dispatch>,
+    watchdog: Arc<PollWatchdog>,
 }
 
 impl Env {
@@ -35,7 +37,8 @@ impl Env {
         let dispatch = tracing::dispatcher::get_default(Dispatch::clone);
         let dispatch = (!dispatch.is::<NoSubscriber>()).then_some(dispatch);
         let (inline_tasks, span) = (InlineTasks::default(), Span::current());
-        Self { caller, serial: false, may_drain: false, inline_tasks, span, dispatch }
+        let watchdog = Arc::default();
+        Self { caller, serial: false, may_drain: false, inline_tasks, span, dispatch, watchdog }
     }
 
     pub(crate) fn runtime(&self) -> Result<&Handle> {
@@ -43,6 +46,12 @@ impl Env {
             Some(handle) => Ok(handle),
             None => runtime::shared(),
         }
+    }
+
+    /// Lets the runtime's other tasks, timers and I/O in.
+    pub(crate) async fn yield_now(&self) {
+        // A serial worker goes on at the next read, which may be far off.
+        if self.serial { tokio::task::yield_now().await } else { self.watchdog.yield_now().await }
     }
 
     /// Runs `f` with the first reader's `tracing` subscriber and span.
@@ -192,6 +201,7 @@ impl<F: Future<Output = ()>> Future for Spawned<F> {
     ) -> std::task::Poll<()> {
         let this = self.project();
         if let Some(context) = &this.witness.0 {
+            let _running = context.env.watchdog.enter();
             let polled = context.guard(|| context.env.in_span(|| this.future.poll(cx)));
             std::task::ready!(polled.unwrap_or(std::task::Poll::Ready(())));
         }

@@ -11,6 +11,7 @@ mod inline_task;
 mod limit;
 mod lock;
 mod metrics;
+mod poll_watchdog;
 pub(crate) mod pool;
 mod probe;
 mod pull;

@@ -195,7 +195,7 @@ impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
 
     async fn yield_now(&mut self) {
         self.running_since = None;
-        tokio::task::yield_now().await;
+        self.handle.context().env.yield_now().await;
     }
 
     /// Goes to the pool, and waits there if need be.

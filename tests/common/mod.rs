@@ -32,6 +32,12 @@ pub fn watchdog<R: Send + 'static>(test: impl FnOnce() -> R + Send + 'static) ->
     thread.unwrap().join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
+/// Runs `stage` on a runtime of two threads.
+pub fn on_two_threads<T: Send + 'static>(stage: pipeln::Stage<T>) -> pipeln::Result<Vec<T>> {
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    builder.worker_threads(2).enable_all().build().unwrap().block_on(stage.into_future())
+}
+
 /// Waits until `holds`, which other threads or processes bring about.
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {

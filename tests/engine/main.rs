@@ -11,6 +11,7 @@ mod common;
 mod chains;
 mod clocks;
 mod joined;
+mod long_polls;
 mod multiplexing;
 #[cfg(unix)]
 mod program;

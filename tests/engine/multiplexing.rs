@@ -9,12 +9,6 @@ use tokio_util::sync::CancellationToken;
 
 use crate::common::*;
 
-/// Runs `stage` on a runtime of two threads.
-fn on_two_threads<T: Send + 'static>(stage: Stage<T>) -> pipeln::Result<Vec<T>> {
-    let mut builder = tokio::runtime::Builder::new_multi_thread();
-    builder.worker_threads(2).enable_all().build().unwrap().block_on(stage.into_future())
-}
-
 watched! {
     fn exactly_as_many_run_at_once_as_there_are_workers() {
         for workers in [3, 64, 2_001] {
@@ -44,29 +38,6 @@ watched! {
             });
             let stage = (0..2_000) | step.workers(100);
             assert_eq!(on_two_threads(stage).unwrap().len(), 2_000);
-        }
-    }
-
-    fn a_task_that_blocks_after_the_step_has_yielded_holds_up_no_item() {
-        for _ in 0..10 {
-            let (done, (send, blocker)) = (Arc::new(AtomicUsize::new(0)), std::sync::mpsc::channel());
-            let step = task::map(async move |x: usize| {
-                tokio::time::sleep(ms(1)).await;
-                if x == 50 {
-                    // The new task is the next to run on this thread.
-                    let (done, send) = (done.clone(), send.clone());
-                    tokio::spawn(async move {
-                        // The second of these wakes the other thread, which must drive the timers.
-                        (0..2).for_each(|_| drop(tokio::spawn(async {})));
-                        eventually("all items end", || done.load(SeqCst) == 100);
-                        send.send(()).unwrap();
-                    });
-                    std::thread::sleep(ms(1));
-                }
-                done.fetch_add(1, SeqCst)
-            });
-            assert_eq!(on_two_threads((0..100) | step.workers(20)).unwrap().len(), 100);
-            blocker.recv().expect("the items ended while the task blocked");
         }
     }
 

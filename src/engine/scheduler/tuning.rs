@@ -90,6 +90,9 @@ pub(super) const MAX_CATCH_UP_SHARE: u32 = 16;
 
 /// A task that keeps computing lets the runtime's other tasks, timers and I/O in after this long.
 pub(crate) const TASK_TURN: Duration = Duration::from_micros(500);
+/// While a task is being polled, the runtime's sleeping threads are woken this often. They seldom
+/// miss any work, so it is longer than a tick.
+pub(crate) const LONG_POLL: Duration = Duration::from_millis(5);
 /// A task's turn ends between batches, so those are shorter.
 pub(crate) const TASK_BATCH_TIME: Duration = Duration::from_micros(250);
 /// A multiplexing worker takes this many times the items that last ended without waiting, so few

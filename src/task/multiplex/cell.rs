@@ -116,7 +116,7 @@ async fn attempts<T: Send + 'static, U: Send + 'static, Fut: Future<Output = Res
             Decision::Retry => {}
             ended => return Ok(ended),
         }
-        tokio::task::yield_now().await;
+        context.env.yield_now().await;
     }
 }
 

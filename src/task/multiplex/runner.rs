@@ -83,20 +83,7 @@ impl<T: Send + 'static, U: Send + 'static> Runner<T, U> {
 
     async fn run(mut self) {
         while let Break::Yield = poll_fn(|cx| self.poll(cx)).await {
-            self.yield_now().await;
-        }
-    }
-
-    /// Yields under the watchdog. Tokio keeps a task that has yielded where no other thread can
-    /// steal it, so it would wait for as long as the next task on this thread blocks.
-    async fn yield_now(&mut self) {
-        let worker = self.worker.clone();
-        if !self.is_replaced() {
-            self.count_poll(&worker, true);
-        }
-        tokio::task::yield_now().await;
-        if !self.is_replaced() {
-            worker.polls.store(0, Relaxed);
+            self.worker.pool.context.env.yield_now().await;
         }
     }
 

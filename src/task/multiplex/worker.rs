@@ -29,7 +29,7 @@ pub(super) struct Worker<T: Send + 'static, U: Send + 'static> {
     pub(super) generation: AtomicU64,
     /// The watchdog's timer is set.
     watching: AtomicBool,
-    /// Counts that runner's polls of items and its yields, and is 0 while it is in neither.
+    /// Counts that runner's polls of items, and is 0 while it is in none.
     pub(super) polls: CachePadded<AtomicU64>,
     look: Waker,
     take_over: TakeOver<T, U>,
@@ -79,7 +79,7 @@ impl<T: Send + 'static, U: Send + 'static> Worker<T, U> {
         }
     }
 
-    /// Replaces the runner if it is in the same poll or yield as at the last look.
+    /// Replaces the runner if it is in the same poll as at the last look.
     fn look(self: &Arc<Self>) {
         let Some(mut control) = lock_or_retry(&self.control, || self.look.clone()) else { return };
         self.watching.store(false, SeqCst);
