@@ -84,12 +84,17 @@ pub(crate) fn thread_waker() -> Waker {
     wake_fn(move || thread.unpark())
 }
 
-/// Lets another thread run the task that the calling task last woke.
+/// Lets another thread run the task that the caller last woke, if the caller is a task.
 ///
 /// Tokio keeps that task in a slot that other threads do not steal from, so it would wait for as
 /// long as the caller computes or blocks. A newer task pushes it out into the ordinary queue.
-pub(crate) fn release_woken_task(runtime: &Handle) {
-    drop(runtime.spawn(async {}));
+pub(crate) fn release_woken_task() {
+    if tokio::task::try_id().is_some()
+        && let Ok(runtime) = Handle::try_current()
+        && runtime.metrics().num_workers() > 1
+    {
+        drop(runtime.spawn(async {}));
+    }
 }
 
 /// Blocks a thread of the user's, which may be one that a runtime needs.
@@ -142,7 +147,7 @@ fn park_inside(current: &Handle, needed: Option<&Handle>, patience: Duration) {
     let shared = *SHARED.lock().unwrap_or_else(PoisonError::into_inner);
     let mut needed = needed.into_iter().chain(shared.map(|(_, runtime)| runtime.handle()));
     if !needed.any(|needed| needed.id() == current.id()) {
-        release_woken_task(current);
+        release_woken_task();
         return park();
     }
     // A `LocalSet` forbids this, but then the thread is not one of the runtime's workers.

@@ -21,11 +21,7 @@ use crate::engine::{
 use crate::step::Work;
 use crate::{Result, Step};
 
-type Serve<T, U> = Arc<
-    dyn Fn(WorkerHandle<T, U>, Option<tokio::runtime::Handle>) -> BoxFuture<'static, ()>
-        + Send
-        + Sync,
->;
+type Serve<T, U> = Arc<dyn Fn(WorkerHandle<T, U>) -> BoxFuture<'static, ()> + Send + Sync>;
 
 struct TaskWork<T: Send + 'static, U: Send + 'static> {
     profile: Profile,
@@ -53,13 +49,11 @@ where
         ..KindConfig::threads(1, V::FLAT, hooks.has_on_done())
     };
     let verb = Copies::new(verb);
-    let serve: Serve<T, U> = Arc::new(move |handle, spread| {
+    let serve: Serve<T, U> = Arc::new(move |handle| {
         let (hooks, verb) = (hooks.clone(), verb.clone());
         match hooks.no_state.filter(|_| !V::FLAT && handle.pool.config.multiplexed) {
-            Some(no_state) => multiplex::serve(handle, multiplex::cells(verb, no_state), spread),
-            None => {
-                future::lazy(move |_| serve(handle, hooks, verb.get(), spread)).flatten().boxed()
-            }
+            Some(no_state) => multiplex::serve(handle, multiplex::cells(verb, no_state)),
+            None => future::lazy(move |_| serve(handle, hooks, verb.get())).flatten().boxed(),
         }
     });
     Step::from_work(TaskWork { profile: Profile::work(kind, name, V::FLAT), config, serve })
@@ -96,8 +90,7 @@ impl<T: Send + 'static, U: Send + 'static> Work<T, U> for TaskWork<T, U> {
         if context.env.serial {
             let worker = Arc::new(Mutex::new(None));
             let slot = worker.clone();
-            let spawn =
-                move |mut handles: Vec<_>| *slot.lock() = handles.pop().map(|s| serve(s, None));
+            let spawn = move |mut handles: Vec<_>| *slot.lock() = handles.pop().map(|s| serve(s));
             let inline_tasks =
                 (!options.rules.limits.is_empty()).then(|| context.env.inline_tasks.clone());
             let outlet = pool::launch(
@@ -114,10 +107,9 @@ impl<T: Send + 'static, U: Send + 'static> Work<T, U> for TaskWork<T, U> {
         let cores = runtime.metrics().num_workers();
         let alike = config.lazy && !config.flat && options.key.is_none();
         let multiplexed = alike && options.workers.1 > cores;
-        let spread = (cores > 1).then_some(runtime);
         let spawn = move |handles: Vec<WorkerHandle<T, U>>| {
             for handle in handles {
-                let _ = handle.context().clone().spawn(serve(handle, spread.clone()));
+                let _ = handle.context().clone().spawn(serve(handle));
             }
         };
         Ok(Box::new(pool::launch(

@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 
 use futures::Stream;
 use futures::future::BoxFuture;
-use tokio::runtime::Handle;
 
 use super::hooks::Hooks;
 use super::item;
@@ -21,7 +20,7 @@ use crate::engine::runtime::release_woken_task;
 use crate::engine::scheduler::tuning::TASK_TURN;
 use crate::engine::{Begin, StepContext, Stopped, Timer};
 
-/// A worker's life. `spread` is its runtime, if that has several threads.
+/// A worker's life.
 pub(super) async fn serve<
     S: Send + 'static,
     T: Send + 'static,
@@ -31,7 +30,6 @@ pub(super) async fn serve<
     mut handle: WorkerHandle<T, U>,
     hooks: Hooks<S>,
     verb: V,
-    spread: Option<Handle>,
 ) {
     let (context, worker) = (handle.context().clone(), handle.worker());
     let limit = handle.rules().hook_timeout;
@@ -48,7 +46,7 @@ pub(super) async fn serve<
         return;
     };
 
-    let mut worker = WorkerLoop { handle, running_since: None, spread };
+    let mut worker = WorkerLoop { handle, running_since: None };
     {
         let mut slot = pin!(Some(worker.work(verb, &mut state)));
         if let Some(mut work) = slot.as_mut().as_pin_mut() {
@@ -114,7 +112,6 @@ struct WorkerLoop<T: Send + 'static, U: Send + 'static> {
     handle: WorkerHandle<T, U>,
     /// Since when the task has not yielded to others.
     running_since: Option<Instant>,
-    spread: Option<Handle>,
 }
 
 impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
@@ -210,8 +207,8 @@ impl<T: Send + 'static, U: Send + 'static> WorkerLoop<T, U> {
         })
         .await;
         self.running_since.get_or_insert_with(Instant::now);
-        if let Some(runtime) = self.spread.as_ref().filter(|_| self.handle.woke) {
-            release_woken_task(runtime);
+        if self.handle.woke {
+            release_woken_task();
         }
         answer
     }

@@ -3,9 +3,22 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
+use futures::StreamExt;
 use pipeln::prelude::*;
+use tokio::runtime::Builder;
 
 use crate::common::*;
+
+/// A step with room for one item, and a function that blocks until that step has begun the item
+/// after the given one.
+fn counting() -> (Stage<usize>, impl Fn(usize) + Clone + Send + Sync) {
+    let begun = Arc::new(AtomicUsize::new(0));
+    let counted = begun.clone();
+    let count = task::map(async move |_: usize| counted.fetch_add(1, SeqCst));
+    let block =
+        move |x: usize| eventually("the next item begins", || begun.load(SeqCst) > (x + 1).min(49));
+    ((0..50) | count.maxsize(0), block)
+}
 
 watched! {
     fn timers_go_on_while_an_item_blocks() {
@@ -21,6 +34,27 @@ watched! {
             });
             on_two_threads([true, false] | step.workers(2)).unwrap();
         }
+    }
+
+    fn the_step_before_goes_on_while_an_item_blocks() {
+        let (stage, block) = counting();
+        on_two_threads(stage | task::each(async move |x| block(x)).maxsize(0)).unwrap();
+    }
+
+    fn the_step_before_goes_on_while_a_sync_step_blocks() {
+        let (stage, block) = counting();
+        on_two_threads(stage | sync::map(block) | task::each(async |()| ()).maxsize(0)).unwrap();
+    }
+
+    fn a_step_goes_on_while_the_task_that_reads_it_blocks() {
+        let (mut stage, block) = counting();
+        let runtime = Builder::new_multi_thread().worker_threads(2).build().unwrap();
+        let reader = runtime.spawn(async move {
+            while let Some(x) = stage.next().await {
+                block(x.unwrap());
+            }
+        });
+        runtime.block_on(reader).unwrap();
     }
 
     fn a_task_that_blocks_after_the_step_has_yielded_holds_up_no_item() {

@@ -7,6 +7,7 @@ use std::time::Instant;
 use super::batch::SharedBatch;
 use super::options::StepOptions;
 use super::state::{Effects, State};
+use crate::engine::runtime::release_woken_task;
 use crate::engine::scheduler::{Config, KindConfig, Routing};
 use crate::engine::timer::lock_or_retry;
 use crate::engine::{
@@ -114,6 +115,18 @@ impl<T: Send + 'static, U: Send + 'static> Pool<T, U> {
         result
     }
 
+    /// As [`edit`](Self::edit), for a caller that may go on to compute or block.
+    pub(super) fn edit_before_work<R>(
+        self: &Arc<Self>,
+        change: impl FnOnce(&mut State<T, U>) -> R,
+    ) -> R {
+        let now = clock::now();
+        let mut state = self.lock();
+        let result = change(&mut state);
+        self.release_before_work(state, now);
+        result
+    }
+
     /// Locks. Whoever has seen the scope stop must find the pool stopped too, so that a worker
     /// that leaves after an error cannot pass for the end.
     pub(super) fn lock(&self) -> MutexGuard<'_, State<T, U>> {
@@ -139,6 +152,18 @@ impl<T: Send + 'static, U: Send + 'static> Pool<T, U> {
             (self.spawn)(self, spawns);
         }
         any
+    }
+
+    /// As [`release`](Self::release), for a caller that may go on to compute or block. Whoever is
+    /// woken does not wait for that.
+    pub(super) fn release_before_work(
+        self: &Arc<Self>,
+        state: MutexGuard<'_, State<T, U>>,
+        now: Instant,
+    ) {
+        if self.release(state, now) {
+            release_woken_task();
+        }
     }
 
     /// After a stop, drops upstream and every item, even while a worker is stuck in its function.

@@ -22,7 +22,7 @@ pub(super) fn feed<'a, T: Send + 'static, U: Send + 'static>(
     let Some(mut upstream) = state.upstream.take() else { return state };
     let (want, routing) = (state.scheduler.begin_pull(), state.routing());
     let demand = Demand { greedy: pool.options.maxsize.is_none(), ..Demand::exactly(want) };
-    pool.release(state, *now);
+    pool.release_before_work(state, *now);
 
     let pulled = pool.context.guard(|| pull(pool, &mut upstream, demand, routing)).flatten();
     let Upstream { pull, mut items, mut keys } = upstream;

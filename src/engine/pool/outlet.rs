@@ -23,7 +23,7 @@ impl<T: Send + 'static, U: Send + 'static> PoolOutlet<T, U> {
 
 impl<T: Send + 'static, U: Send + 'static> Pull<U> for PoolOutlet<T, U> {
     fn pull(&mut self, cx: &mut Context<'_>, out: &mut Chunk<U>, demand: Demand) -> Pulled {
-        self.pool.edit(|state, _| {
+        self.pool.edit_before_work(|state| {
             if state.scheduler.is_stopped() {
                 return Err(Stopped);
             }

@@ -8,7 +8,6 @@ use std::time::Instant;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use tokio::runtime::Handle;
 use tokio::task::coop::has_budget_remaining;
 
 use super::cell::{MakeCell, judge_failure, judge_plain};
@@ -19,14 +18,13 @@ use crate::engine::runtime::release_woken_task;
 use crate::engine::scheduler::tuning::{PASSING_GROWTH, TASK_TURN};
 use crate::engine::{Decision, Hold, Sampler, Stopped, discard};
 
-/// A worker's life. `spread` is its runtime, if that has several threads.
+/// A worker's life.
 pub(in crate::task) fn serve<T: Send + 'static, U: Send + 'static>(
     handle: WorkerHandle<T, U>,
     make_cell: MakeCell<T, U>,
-    spread: Option<Handle>,
 ) -> BoxFuture<'static, ()> {
     let index = handle.worker().index;
-    let runner = Runner::new(Worker::new(handle, make_cell, spread, take_over), 0);
+    let runner = Runner::new(Worker::new(handle, make_cell, take_over), 0);
     async move {
         tracing::debug!(target: "pipeln", step = runner.worker.pool.context.name(), worker = index, "worker started");
         runner.run().await;
@@ -184,8 +182,8 @@ impl<T: Send + 'static, U: Send + 'static> Runner<T, U> {
         handle.waited = std::mem::take(&mut self.waited);
         self.sampler.switch(worker.pool.context.meter.is_watched());
         let answer = visit(&mut handle);
-        if let Some(runtime) = worker.spread.as_ref().filter(|_| handle.woke) {
-            release_woken_task(runtime);
+        if handle.woke {
+            release_woken_task();
         }
         worker.control.lock().handle = Some(handle);
         Ok(answer)

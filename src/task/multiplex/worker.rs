@@ -6,8 +6,6 @@ use std::sync::{Arc, Weak};
 use std::task::Waker;
 use std::time::Instant;
 
-use tokio::runtime::Handle;
-
 use super::cell::MakeCell;
 use super::set::Set;
 use crate::engine::pool::{Pool, SharedBatch, WorkerHandle};
@@ -23,11 +21,10 @@ pub(super) struct Worker<T: Send + 'static, U: Send + 'static> {
     pub(super) batch: SharedBatch<T, U>,
     pub(super) set: Arc<Mutex<Set<T, U>>>,
     pub(super) make_cell: MakeCell<T, U>,
-    pub(super) spread: Option<Handle>,
     pub(super) control: Mutex<Control<T, U>>,
     /// Names the runner that is in charge. It changes under the lock of `control`.
     pub(super) generation: AtomicU64,
-    /// The watchdog's timer is set.
+    /// The watchdog's timer is set, or there is none to set.
     watching: AtomicBool,
     /// Counts that runner's polls of items, and is 0 while it is in none.
     pub(super) polls: CachePadded<AtomicU64>,
@@ -47,11 +44,10 @@ impl<T: Send + 'static, U: Send + 'static> Worker<T, U> {
     pub(super) fn new(
         handle: WorkerHandle<T, U>,
         make_cell: MakeCell<T, U>,
-        spread: Option<Handle>,
         take_over: TakeOver<T, U>,
     ) -> Arc<Self> {
         // Without a timer, or another thread, nobody takes over from a task that is stuck.
-        let timer = spread.as_ref().and_then(|_| Timer::new().ok());
+        let timer = (handle.pool.config.cores > 1).then(Timer::new).and_then(Result::ok);
         Arc::new_cyclic(|this: &Weak<Self>| {
             let this = this.clone();
             Self {
@@ -59,7 +55,6 @@ impl<T: Send + 'static, U: Send + 'static> Worker<T, U> {
                 batch: handle.shared_batch(),
                 set: Arc::new(Mutex::new(Set::new())),
                 make_cell,
-                spread,
                 control: Mutex::new(Control { handle: Some(handle), timer, seen: 0 }),
                 generation: AtomicU64::new(0),
                 watching: AtomicBool::new(false),
@@ -72,8 +67,7 @@ impl<T: Send + 'static, U: Send + 'static> Worker<T, U> {
 
     /// Sets the watchdog's timer, unless it is set.
     pub(super) fn watch(&self) {
-        if self.spread.is_some() && !self.watching.load(SeqCst) && !self.watching.swap(true, SeqCst)
-        {
+        if !self.watching.load(SeqCst) && !self.watching.swap(true, SeqCst) {
             let at = Instant::now() + LONGEST_DELAY;
             self.control.lock().timer.iter_mut().for_each(|timer| timer.set(at, &self.look));
         }
