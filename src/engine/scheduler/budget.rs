@@ -14,6 +14,9 @@ use super::window::Window;
 #[derive(Debug)]
 pub(crate) struct Budget {
     window: Window,
+    /// The window's floor, and how far large items may lower it.
+    floor: usize,
+    least: usize,
     slowdown: Slowdown,
     /// How many held-back items do not count against the window, now and at most.
     extra: usize,
@@ -60,7 +63,18 @@ impl Budget {
     pub(crate) fn new(window: Window, max_extra: usize) -> Self {
         let max_extra = if window.is_fixed() { 0 } else { max_extra };
         let (slowdown, evidence) = Default::default();
-        Self { window, slowdown, extra: 0, max_extra, stall: None, evidence, learned: None }
+        let (floor, least) = (window.size(), window.size());
+        Self {
+            window,
+            floor,
+            least,
+            slowdown,
+            extra: 0,
+            max_extra,
+            stall: None,
+            evidence,
+            learned: None,
+        }
     }
 
     /// The window's size.
@@ -68,8 +82,14 @@ impl Budget {
         self.window.size()
     }
 
-    pub(crate) fn set_floor(&mut self, floor: usize) {
-        self.window.set_floor(floor);
+    /// The window holds `floor` items at least, or as few as `least` that have shown to be large.
+    pub(crate) fn set_floor(&mut self, floor: usize, least: usize) {
+        (self.floor, self.least) = (floor, least);
+        self.fit_floor();
+    }
+
+    fn fit_floor(&mut self) {
+        self.window.set_floor(self.fitting().clamp(self.least, self.floor));
     }
 
     /// How many of `held_back` items take no place in the window.
@@ -112,6 +132,7 @@ impl Budget {
     /// Measures the items afresh.
     pub(crate) fn forget_item_size(&mut self) {
         (self.learned, self.stall, self.evidence) = (None, None, Sample::default());
+        self.fit_floor();
     }
 
     /// Gives extra room to those of `held_back` that are here already and past the window, as
@@ -180,6 +201,7 @@ impl Budget {
             let size = self.learned.get_or_insert(ItemSize { bytes: 0, resident_before });
             size.bytes = size.bytes.max(sample.bytes.div_ceil(sample.items.max(1)));
         }
+        self.fit_floor();
         self.window.shrink_to(self.fitting());
         // By no more than has been measured, so that large items show before there are many.
         let earned = self.extra.min(held_back) + 2 * growth.items + 1;
@@ -269,6 +291,16 @@ mod tests {
         };
         assert_eq!(pass(4_000), 6, "the items that were read ahead before");
         assert_eq!((0..100).map(|_| pass(4_000)).last(), Some(MAX_WINDOW));
+    }
+
+    #[test]
+    fn large_items_lower_the_floor_until_their_size_is_forgotten() {
+        let mut budget = Budget::new(Window::adaptive(0, 8), 500);
+        budget.set_floor(18, 12);
+        fill(&mut budget, 4 << 20, 0);
+        assert_eq!(budget.size(), 12);
+        budget.forget_item_size();
+        assert_eq!(budget.size(), 18);
     }
 
     #[test]

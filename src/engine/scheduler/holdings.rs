@@ -85,12 +85,12 @@ impl Holdings {
 
     /// Fits the windows to a number of workers.
     pub(super) fn resize(&mut self, workers: usize) {
-        let floor = match self.config.maxsize {
-            Some(maxsize) => maxsize.saturating_add(workers),
-            None => Window::floor_for(workers),
+        let (floor, least) = match self.config.maxsize {
+            Some(maxsize) => [maxsize.saturating_add(workers); 2].into(),
+            None => (Window::floor_for(workers), Window::least_for(workers)),
         };
-        self.items.set_floor(floor);
-        self.results.set_floor(floor);
+        self.items.set_floor(floor, least);
+        self.results.set_floor(floor, least);
     }
 
     /// `blocked` queued items wait for their key.

@@ -41,6 +41,11 @@ impl Window {
         workers.saturating_add(workers.saturating_add(2).min(SPARE_ITEMS + workers / SPARE_SHARE))
     }
 
+    /// The same for items that are known to be large: only a few workers have one waiting.
+    pub(super) fn least_for(workers: usize) -> usize {
+        workers.saturating_add(1 + workers / SPARE_SHARE)
+    }
+
     pub(crate) fn size(&self) -> usize {
         self.size
     }

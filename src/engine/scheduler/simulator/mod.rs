@@ -79,6 +79,24 @@ fn large_results_behind_stragglers_stay_within_memory() {
 }
 
 #[test]
+fn few_results_wait_for_a_slow_reader_once_they_have_shown_to_be_large() {
+    // Windows of 18 and 11, which are refilled once a quarter is free.
+    for (bytes, expected) in [(100, 13..=18), (4 << 20, 8..=11)] {
+        let mut case =
+            Case::plain(8, items(2_000, |n| micros(if n == 20 { 50_000 } else { 1_000 })));
+        case.items.iter_mut().for_each(|item| (item.bytes, item.reading) = (bytes, micros(10_000)));
+        case.items[..20].iter_mut().for_each(|item| item.reading = Duration::ZERO);
+        (case.config.ordered, case.items[1_900].fatal) = (true, true);
+        let (world, _) = simulate(case, Rng::with_seed(0));
+        assert!(
+            expected.contains(&(world.bytes / bytes)),
+            "{} of {bytes} bytes",
+            world.bytes / bytes
+        );
+    }
+}
+
+#[test]
 fn a_deep_window_does_not_fill_with_items_that_have_turned_large() {
     // The items turn at different points between two turnovers of the window.
     for small in (100_000..112_000).step_by(2_000) {
