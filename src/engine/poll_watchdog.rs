@@ -15,13 +15,12 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Poll, Waker};
-use std::time::Instant;
 
 use rustc_hash::FxHashMap;
 use tokio::runtime::Handle;
 
 use super::lock::wake_fn;
-use super::scheduler::tuning::{EARLY_TICK_SHARE, LONG_POLL};
+use super::scheduler::tuning::LONG_POLL;
 use super::timer::Timer;
 
 #[derive(Default)]
@@ -80,9 +79,9 @@ impl PollWatchdog {
     }
 
     fn look_later(self: &Arc<Self>, timer: &mut Timer) {
-        let (this, now) = (Arc::downgrade(self), Instant::now());
+        let this = Arc::downgrade(self);
         let look = wake_fn(move || this.upgrade().iter().for_each(Self::look));
-        timer.set_between(now + LONG_POLL / EARLY_TICK_SHARE, now + LONG_POLL, &look);
+        timer.set_tick(LONG_POLL, &look);
     }
 
     fn look(self: &Arc<Self>) {

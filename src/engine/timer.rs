@@ -13,6 +13,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use super::lock;
+use super::scheduler::earliest_tick;
 use super::unwind::catch;
 use crate::{Error, Result};
 
@@ -120,6 +121,12 @@ impl Timer {
             CHANGED.notify_one();
         }
         drop(old);
+    }
+
+    /// Sets it for `delay` from now, or somewhat sooner together with another timer.
+    pub(crate) fn set_tick(&mut self, delay: Duration, waker: &Waker) {
+        let now = Instant::now();
+        self.set_between(earliest_tick(now, delay), now + delay, waker);
     }
 
     pub(crate) fn cancel(&mut self) {

@@ -28,7 +28,7 @@ pub(super) use dispatch::Span;
 pub(crate) use holdings::Output;
 pub(super) use messages::{Action, Claim, CreditRequest};
 pub(crate) use messages::{Credit, Flow, Load, LoanEnd, LoanRequest};
-pub(super) use pool::{Offer, Scheduler};
+pub(super) use pool::{Offer, Scheduler, earliest_tick};
 pub(super) use rate::{Rate, RateLog};
 pub(crate) use reorder::Reorder;
 pub(crate) use window::{Window, fit};

@@ -13,7 +13,7 @@ pub(crate) const BATCH_TIME: Duration = Duration::from_micros(500);
 pub(crate) const LONGEST_DELAY: Duration = Duration::from_millis(2);
 /// A tick may come after this share of its delay, so that a pipeline's steps wake the timer thread
 /// together. Each of its wake-ups takes a core from a worker.
-pub(crate) const EARLY_TICK_SHARE: u32 = 2;
+pub(super) const EARLY_TICK_SHARE: u32 = 2;
 /// Work that takes this long an item gains nothing from batching.
 pub(crate) const SLOW: Duration = Duration::from_millis(1);
 /// A thread's item that is quicker than this cannot have slept, so more workers than cores do not

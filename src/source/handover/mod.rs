@@ -16,7 +16,7 @@ use std::sync::{Arc, Weak};
 use std::task::{Context, Wake, Waker};
 use std::time::{Duration, Instant};
 
-use crate::engine::scheduler::tuning::{EARLY_TICK_SHARE, LONGEST_DELAY};
+use crate::engine::scheduler::tuning::LONGEST_DELAY;
 use crate::engine::timer::lock_or_retry;
 use crate::engine::{
     Chunk, Condvar, Demand, Flow, GRACE, Mutex, MutexGuard, Pull, PullSize, Pulled, StepContext,
@@ -184,10 +184,7 @@ impl<T: Send + 'static> Shared<T> {
             state.items.push_back(item);
             self.count_move();
             if state.credit > STREAK && !std::mem::replace(&mut state.ticking, true) {
-                let now = Instant::now();
-                let (earliest, latest) =
-                    (now + LONGEST_DELAY / EARLY_TICK_SHARE, now + LONGEST_DELAY);
-                state.timer.iter_mut().for_each(|timer| timer.set_between(earliest, latest, &tick));
+                state.timer.iter_mut().for_each(|timer| timer.set_tick(LONGEST_DELAY, &tick));
             }
             let gathering =
                 state.streaking && state.ticking && 2 * state.items.len() <= state.credit;

@@ -13,6 +13,7 @@ use rustc_hash::FxHashSet;
 
 use self::loans::Loans;
 pub(crate) use self::loans::Offer;
+pub(crate) use self::plan::earliest_tick;
 use super::config::{Config, Routing};
 use super::dispatch::{Dispatch, Span};
 use super::holdings::{Holdings, Output};

@@ -3,7 +3,7 @@
 //! A wake-up costs as much as a thousand cheap items. While items are quick, one that can wait
 //! is put off until enough has gathered. Whatever is put off asks for a tick, which bounds the wait.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::{Input, Scheduler};
 use crate::engine::metrics::Occupancy;
@@ -16,6 +16,11 @@ use crate::engine::scheduler::workers::Activity;
 enum Planned {
     All,
     SomePutOff,
+}
+
+/// How soon a tick may come that is due `delay` after `now`, and is no deadline.
+pub(crate) fn earliest_tick(now: Instant, delay: Duration) -> Instant {
+    now + delay / EARLY_TICK_SHARE
 }
 
 impl Scheduler {
@@ -45,7 +50,7 @@ impl Scheduler {
         let deadline = self.holdings.deadline().into_iter().chain(self.loans.deadline()).min();
         let due = deadline.into_iter().chain(ticks.then(|| now + delay)).min();
         if let Some(latest) = due.filter(|&at| self.tick_at.is_none_or(|set| at < set)) {
-            let earliest = if due == deadline { latest } else { now + delay / EARLY_TICK_SHARE };
+            let earliest = if due == deadline { latest } else { earliest_tick(now, delay) };
             self.tick_at = Some(latest);
             self.actions.push(Action::Tick { earliest, latest });
         }
