@@ -57,6 +57,34 @@ watched! {
         runtime.block_on(reader).unwrap();
     }
 
+    fn the_task_that_feeds_a_channel_goes_on_while_an_item_blocks() {
+        let (sent, (sender, stage)) = (Arc::new(AtomicUsize::new(0)), pipeln::channel(1));
+        let counted = sent.clone();
+        let runtime = Builder::new_multi_thread().worker_threads(2).build().unwrap();
+        runtime.spawn(async move {
+            for x in 0..50 {
+                sender.send(x).await.unwrap();
+                counted.fetch_add(1, SeqCst);
+            }
+        });
+        let block = task::each(async move |x: usize| {
+            eventually("the next item is sent", || sent.load(SeqCst) > (x + 1).min(49));
+            std::thread::sleep(ms(2));
+        });
+        runtime.block_on(async { (stage | block.maxsize(0)).await }).unwrap();
+    }
+
+    fn a_branch_goes_on_while_an_item_of_another_blocks() {
+        let begun = Arc::new(AtomicUsize::new(0));
+        let meet = task::each(async move |x: usize| {
+            begun.fetch_add(1, SeqCst);
+            eventually("the other branch begins the item", || begun.load(SeqCst) >= 2 * (x + 1));
+            std::thread::sleep(ms(2));
+        });
+        let branches = ((0..50) | task::map(async |x: usize| x).maxsize(0)).broadcast::<2>();
+        on_two_threads(pipeln::concat(branches.map(|branch| branch | meet.clone().maxsize(0)))).unwrap();
+    }
+
     fn a_task_that_blocks_after_the_step_has_yielded_holds_up_no_item() {
         for _ in 0..10 {
             let (done, (send, blocker)) = (Arc::new(AtomicUsize::new(0)), std::sync::mpsc::channel());

@@ -23,7 +23,7 @@ pub(crate) struct WorkerHandle<T: Send + 'static, U: Send + 'static> {
     pub(crate) pool: Arc<Pool<T, U>>,
     pub(crate) attempt: Attempt<T>,
     pub(crate) sampler: Sampler,
-    /// The last visit to the pool woke somebody.
+    /// The last visit to the pool woke somebody or, before slow items, may have.
     pub(crate) woke: bool,
     /// When the batch was taken.
     pub(crate) claimed: Instant,
@@ -137,10 +137,11 @@ impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
         let (pool, slot, mut now) = (&self.pool, self.slot, clock::now());
         let mut state = pool.lock();
         state.set_waker(slot, Some(cx.waker()));
+        let mut pulled = false;
         let claim = loop {
             hand_in(&mut state, slot, &self.batch, std::mem::take(&mut self.waited), now);
             if state.scheduler.should_feed(slot) {
-                state = feed::feed(pool, state, &mut now);
+                (state, pulled) = (feed::feed(pool, state, &mut now), true);
             }
             self.spans.clear();
             let claim = state.scheduler.claim(slot, load, now, &mut self.spans);
@@ -174,7 +175,9 @@ impl<T: Send + 'static, U: Send + 'static> WorkerHandle<T, U> {
             break claim;
         };
         self.places = state.scheduler.places(slot);
-        self.woke = pool.release(state, now);
+        // Nothing tells whom a pull has woken, such as a channel's sender or another branch.
+        let may_have_woken = pulled && state.scheduler.is_slow();
+        self.woke = pool.release(state, now) || may_have_woken;
         match claim {
             Claim::Run { quick, .. } => {
                 (self.claimed, self.quick) = (now, quick);

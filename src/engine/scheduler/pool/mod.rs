@@ -150,7 +150,8 @@ impl Scheduler {
         self.batch_size().min(self.fair_share())
     }
 
-    fn is_slow(&self) -> bool {
+    /// Whether the items take long, or have yet to show that they do not.
+    pub(crate) fn is_slow(&self) -> bool {
         self.batch.is_slow() && (!self.config.kind.flat || self.result_batch.is_slow())
     }
 
