@@ -81,10 +81,10 @@ watched! {
     }
 
     fn keep_latest_holds_nothing_back_and_keeps_the_newest() {
-        let stage = ((0..50_000) | k::map(f!(|x: u64| x)) | flow::keep_latest(3)).start();
+        let stage = ((0..2_000) | k::map(f!(|x: u64| x)).maxsize(100) | flow::keep_latest(3)).start();
         let monitor = stage.monitor();
-        eventually("all is taken in, with no reader", || monitor.report().steps()[1].items_in() == 50_000);
-        assert_eq!(stage.wait().unwrap(), [49_997, 49_998, 49_999]);
+        eventually("all is taken in, with no reader", || monitor.report().steps()[1].items_in() == 2_000);
+        assert_eq!(stage.wait().unwrap(), [1_997, 1_998, 1_999]);
     }
 
     fn keep_latest_drops_no_error() {
