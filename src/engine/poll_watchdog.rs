@@ -11,15 +11,15 @@
 //! wakes the runtime, and those tasks, at intervals.
 
 use std::future::poll_fn;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Poll, Waker};
 
 use rustc_hash::FxHashMap;
 use tokio::runtime::Handle;
 
-use super::lock::wake_fn;
+use super::lock::{Mutex, wake_fn};
 use super::scheduler::tuning::LONG_POLL;
 use super::timer::Timer;
 
@@ -60,17 +60,13 @@ impl PollWatchdog {
     pub(super) async fn yield_now(self: &Arc<Self>) {
         let mut running = self.enter();
         let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
-        running.1 = Some(self.state().add_yielded(waker));
+        running.1 = Some(self.state.lock().add_yielded(waker));
         tokio::task::yield_now().await;
-    }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     #[cold]
     fn arm(self: &Arc<Self>) {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         if !self.armed.swap(true, SeqCst) {
             let runtime = Handle::try_current().ok().filter(|rt| rt.metrics().num_workers() > 1);
             state.watching = runtime.and_then(|runtime| Some((runtime, Timer::new().ok()?)));
@@ -85,7 +81,7 @@ impl PollWatchdog {
     }
 
     fn look(self: &Arc<Self>) {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         // In this order: a poll that begins meanwhile is either counted here, or arms it again.
         self.armed.store(false, SeqCst);
         if self.running.load(SeqCst) == 0 {
@@ -119,7 +115,7 @@ impl State {
 impl Drop for Running<'_> {
     #[inline]
     fn drop(&mut self) {
-        let waker = self.1.and_then(|key| self.0.state().yielded.remove(&key));
+        let waker = self.1.and_then(|key| self.0.state.lock().yielded.remove(&key));
         drop(waker);
         self.0.running.fetch_sub(1, SeqCst);
     }
@@ -155,6 +151,6 @@ mod tests {
 
         drop((releases, runtime));
         watchdog.look();
-        assert!(watchdog.state().watching.is_none());
+        assert!(watchdog.state.lock().watching.is_none());
     }
 }
